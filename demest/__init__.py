@@ -1,0 +1,1 @@
+"""Bayesian estimation and forecasting of demographic rates, counts and accounts."""

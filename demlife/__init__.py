@@ -1,0 +1,1 @@
+"""Life tables, draw by draw."""
