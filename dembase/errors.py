@@ -1,5 +1,7 @@
 """The error and the warning that all three packages raise."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -13,6 +15,14 @@ class DemographicError(ValueError):
 
 class DemographicWarning(UserWarning):
     """Something was mended, left out or fell short, and the result should be read with that in mind."""
+
+
+def warn(message: str) -> None:
+    """Give a DemographicWarning that points at the caller's own line, however deep in these packages it arises."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("dembase", "demlife", "demest"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DemographicWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

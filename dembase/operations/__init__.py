@@ -1,0 +1,1 @@
+"""The methods of Counts and Values, by family. Each function takes the array as its first argument."""
