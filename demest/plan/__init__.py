@@ -1,0 +1,1 @@
+"""A specification and data become plain arrays: defaults, scales, index maps and checks."""

@@ -1,0 +1,1 @@
+"""The compiled samplers. They see plain arrays, never labels."""
