@@ -1,0 +1,1 @@
+"""Likelihoods and data models, one to a file."""

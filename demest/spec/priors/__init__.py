@@ -1,0 +1,1 @@
+"""Priors for the terms of a model, one to a file."""
