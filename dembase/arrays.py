@@ -10,11 +10,30 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dembase import blocks
-from dembase.dimension import UNIQUE_DIMTYPES, Dimension, check_dimensions, check_options, infer_dimension
+from dembase.dimension import UNIQUE_DIMTYPES, Dimension, check_dimensions, check_options, distinct_dimension
 from dembase.errors import DemographicError, listing, suggestion, warn
 from dembase.frames import cells_from_frame
-from dembase.labels.scale import label_text
-from dembase.operations import arithmetic, collapse, compatible, convert, display, draws, select
+from dembase.io.options import Options
+from dembase.operations import (
+    arithmetic,
+    categories,
+    collapse,
+    compatible,
+    convert,
+    display,
+    draws,
+    lexis,
+    metadata,
+    noise,
+    pairs,
+    reshape,
+    scores,
+    select,
+    split,
+    subtotals,
+    totals,
+)
+from dembase.operations.subtotals import Subtotals
 
 if TYPE_CHECKING:
     import xarray
@@ -30,7 +49,7 @@ class DemographicArray:
 
     _data: blocks.Data
     _dimensions: tuple[Dimension, ...]
-    _subtotals: Any = None
+    _subtotals: tuple[Subtotals, ...] | None = None
 
     def __init__(
         self,
@@ -94,12 +113,30 @@ class DemographicArray:
         dimtypes: Mapping[str, str] | None = None,
         dimscales: Mapping[str, str] | None = None,
         fill: float | None = None,
+        *,
+        duplicates: str | None = None,
+        drop: Mapping[str, Any] | None = None,
+        recode: Mapping[str, Mapping[Any, Any]] | None = None,
+        unknown_age: str | None = None,
+        dash: float | None = None,
+        missing: Iterable[Any] | None = None,
+        decimal: str | None = None,
     ) -> Self:
         """From a long table with the cells in column `value` and labels in the columns `dims`.
 
-        A combination of labels with no row is an error, unless `fill` gives its value (0, or NaN for missing).
+        Labels and cells are cleaned as `read_counts` cleans them, and margins are dropped with a warning.
+
+        fill: the value of a combination of labels that has no row: 0, or NaN for missing.
+        duplicates: "sum" adds up the rows of Counts that share a cell.
+        drop, recode: by column, labels to leave out or to rename first, as in {"age": {"00-05": "0-4"}}.
+        unknown_age: "drop" an age such as "Not stated", or "redistribute" it in proportion to the known ages.
+        dash: the value of a cell that holds only a dash: 0, or NaN.
+        missing: more texts that mark a missing cell.
+        decimal: the decimal mark, "." or ",", where the numbers leave it in doubt.
         """
-        return cls._build(*cells_from_frame(df, value, dims, dimtypes, dimscales, fill))
+        cleaning = (duplicates, drop, recode, unknown_age, dash, missing, decimal)
+        options = Options(issubclass(cls, Counts), value, dims, dimtypes, dimscales, fill, *cleaning)
+        return cls._build(*cells_from_frame(df, options))
 
     @classmethod
     def from_xarray(
@@ -185,7 +222,22 @@ class DemographicArray:
         order = list(dict.fromkeys([*map(self._axis, dims), *range(len(self.dims))]))
         if order == sorted(order):
             return self
-        return self._derive(self.to_numpy().transpose(order), [self._dimensions[axis] for axis in order])
+        result = self._build(self.to_numpy().transpose(order), [self._dimensions[axis] for axis in order])
+        result._subtotals = self._subtotals
+        return result
+
+    def to_counts(self) -> Counts:
+        """The same cells as Counts."""
+        return self if isinstance(self, Counts) else Counts._build(self._data, self._dimensions)
+
+    def to_values(self) -> Values:
+        """The same cells as Values, which arithmetic repeats rather than sums."""
+        self._note_lost_subtotals()
+        return Values._build(self._data, self._dimensions)
+
+    def round(self, decimals: int = 0) -> Self:
+        """The cells rounded to the nearest, with ties to even."""
+        return self._derive(self.to_numpy().round(decimals), self._dimensions)
 
     def plot(self, **options: Any) -> Any:
         """Draw panels, with bands where there are draws. The options are those of `dembase.plots.panels.plot`."""
@@ -198,12 +250,61 @@ class DemographicArray:
     to_frame = convert.to_frame
     to_xarray = convert.to_xarray
 
+    equals = metadata.equals
+    rename = metadata.rename
+    set_dimtypes = metadata.set_dimtypes
+    set_dimscales = metadata.set_dimscales
+    limits = metadata.limits
+    age_min = metadata.age_min
+    age_max = metadata.age_max
+    set_age_min = metadata.set_age_min
+    set_age_max = metadata.set_age_max
+    has_regular_age_time = metadata.has_regular_age_time
+    age_time_step = metadata.age_time_step
+    midpoints = metadata.midpoints
+
     subarray = select.subarray
+    set_subarray = select.set_subarray
     make_compatible = compatible.make_compatible
+    add_dimension = reshape.add_dimension
+    extrapolate = reshape.extrapolate
+    fill_gaps = reshape.fill_gaps
+    growth = reshape.growth
+    rotate_age_time = lexis.rotate_age_time
+
     collapse_dimension = collapse.collapse_dimension
     collapse_intervals = collapse.collapse_intervals
-    summary = draws.summary
+    collapse_categories = categories.collapse_categories
+    recode_categories = categories.recode_categories
+    reallocate_to_end_ages = metadata.reallocate_to_end_ages
+    sum = totals.sum
+    mean = totals.mean
+    median = totals.median
+    min = totals.min
+    max = totals.max
+    expand_intervals = split.expand_intervals
+    expand_categories = split.expand_categories
 
+    add_pair = pairs.add_pair
+    align_pair = pairs.align_pair
+    pair_aligned = pairs.pair_aligned
+    pair_to_state = pairs.pair_to_state
+    reset_diag = pairs.reset_diag
+
+    summary = draws.summary
+    collapse_iterations = draws.collapse_iterations
+    credible_interval = draws.credible_interval
+    n_iteration = draws.n_iteration
+    thin_iterations = draws.thin_iterations
+    reset_iterations = draws.reset_iterations
+    impute = noise.impute
+    perturb = noise.perturb
+    mse = scores.mse
+    interval_width = scores.interval_width
+    interval_contains_truth = scores.interval_contains_truth
+    interval_score = scores.interval_score
+
+    __array_function__ = arithmetic.apply_function
     __array_ufunc__ = arithmetic.apply_ufunc
     __hash__ = None  # type: ignore[assignment]
     __add__, __radd__ = arithmetic.operator(np.add), arithmetic.operator(np.add, reflected=True)
@@ -223,6 +324,14 @@ class DemographicArray:
 
 class Counts(DemographicArray):
     """Numbers of people or events, or person-years: things that add up. See DemographicArray for the arguments."""
+
+    prop_table = totals.prop_table
+    redistribute = split.redistribute
+    redistribute_category = split.redistribute_category
+    collapse_orig_dest = pairs.collapse_orig_dest
+    round3 = noise.round3
+    attach_subtotals = subtotals.attach_subtotals
+    subtotals = subtotals.subtotals
 
     def exposure(self, **options: Any) -> Counts:
         """Person-years lived between the times of this population."""
@@ -261,13 +370,7 @@ def _dimension_and_order(
         if dimtype is None and dimscale is None:
             return labels.renamed(name), np.arange(len(labels))
         labels = labels.labels
-    labels = list(labels) if isinstance(labels, Iterator) else labels
-    dimension, positions = infer_dimension(name, labels, dimtype, dimscale)
-    if len(dimension) < len(positions):
-        repeats = np.bincount(positions)[positions] > 1
-        repeated = [repr(label_text(label)) for label, repeat in zip(labels, repeats, strict=True) if repeat]
-        raise DemographicError(f"`{name}` has labels that mean the same: {listing(repeated)}.")
-    return dimension, np.argsort(positions)
+    return distinct_dimension(name, labels, dimtype, dimscale)
 
 
 def _own_copy(array: Any) -> np.ndarray:

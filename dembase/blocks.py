@@ -6,6 +6,7 @@ from math import prod
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 BLOCK_CELLS = 2**21
 
@@ -119,3 +120,15 @@ def sum_groups(data: np.ndarray, groups: Sequence[np.ndarray | None]) -> np.ndar
         if len(firsts) < len(order):
             data = np.add.reduceat(data, firsts, axis=axis)
     return data
+
+
+def along(values: ArrayLike, axis: int, ndim: int) -> np.ndarray:
+    """A vector shaped to broadcast along one axis."""
+    return np.reshape(values, [-1 if other == axis else 1 for other in range(ndim)])
+
+
+def scatter(data: np.ndarray, axis: int, positions: ArrayLike, length: int, fill: float) -> np.ndarray:
+    """The cells placed at these positions of a longer axis, with `fill` elsewhere."""
+    result = np.full([length if other == axis else n for other, n in enumerate(data.shape)], fill, dtype=float)
+    result[(slice(None),) * axis + (np.asarray(positions),)] = data
+    return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -191,8 +191,7 @@ class Dimension:
         notation = self.notation if self.dimscale == "points" and self.notation in PARTS_OF_YEAR else "plain"
         labels = tuple(number_text(at) if notation == "plain" else time_label(at, at, notation) for at in values)
         limits = tuple((at, at) for at in values)
-        dimtype = "time" if self.dimtype == "cohort" else self.dimtype
-        return Dimension(self.name, dimtype, "points", labels, limits, notation)
+        return Dimension(self.name, self.dimtype, "points", labels, limits, notation)
 
     def following(self, n: int) -> Dimension:
         """The next `n` labels."""
@@ -265,6 +264,19 @@ def infer_dimension(
     place = {key: i for i, key in enumerate(first)}
     dimension = Dimension(name, dimtype, DIMSCALES[dimtype][0], tuple(first.values()))
     return dimension, np.array([place[key] for key in keys], dtype=np.intp)
+
+
+def distinct_dimension(
+    name: str, labels: Iterable[object], dimtype: str | None = None, dimscale: str | None = None
+) -> tuple[Dimension, np.ndarray]:
+    """A dimension whose labels must all differ, and the order in which to take cells so that they match it."""
+    labels = list(labels) if isinstance(labels, Iterator) else labels
+    dimension, positions = infer_dimension(name, labels, dimtype, dimscale)
+    if len(dimension) < len(positions):
+        repeats = np.bincount(positions)[positions] > 1
+        repeated = [repr(label_text(label)) for label, repeat in zip(labels, repeats, strict=True) if repeat]
+        raise DemographicError(f"`{name}` has labels that mean the same: {listing(repeated)}.")
+    return dimension, np.argsort(positions)
 
 
 def _checked_role(name: str, dimtype: str | None, dimscale: str | None) -> tuple[str, str | None]:

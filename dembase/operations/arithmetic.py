@@ -53,6 +53,17 @@ def apply_ufunc(x: dembase.DemographicArray, ufunc: np.ufunc, method: str, *inpu
     return (dembase.Counts if is_counts else dembase.Values)._build(result, layout)
 
 
+def apply_function(x: dembase.DemographicArray, function: Any, types: Any, args: Any, options: Any) -> Any:
+    """NumPy's functions other than ufuncs see only the cells, and return plain arrays."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, dembase.DemographicArray):
+            return item.to_numpy()
+        return type(item)(map(plain, item)) if type(item) in (list, tuple) else item
+
+    return function(*plain(args), **{name: plain(option) for name, option in options.items()})
+
+
 def _is_plain_operand(other: object, x: dembase.DemographicArray) -> bool:
     if isinstance(other, np.ndarray) and other.dtype.kind in "biuf":
         if other.shape not in ((), x.shape):

@@ -140,7 +140,8 @@ def _check_breaks(dimension: Dimension, cuts: np.ndarray, starts: np.ndarray, en
 
 def merge(x: dembase.DemographicArray, merges: Merges, weights: dembase.DemographicArray | None) -> Any:
     """Merge labels along some axes, given each one's group numbers and new dimension (None to remove it)."""
-    if x._find("quantile"):
+    one_to_one = all(group.max() + 1 == len(group) for group, _ in merges.values())
+    if x._find("quantile") and not one_to_one:
         raise DemographicError("Quantiles cannot be aggregated.", "Aggregate the draws, and take quantiles last.")
     if isinstance(x, dembase.Counts) and weights is not None:
         raise DemographicError("Counts are summed, so they take no `weights`.")
@@ -148,7 +149,7 @@ def merge(x: dembase.DemographicArray, merges: Merges, weights: dembase.Demograp
     groups = [merges[axis][0] if axis in merges else None for axis in range(len(x.dims))]
     dimensions = [merges[axis][1] if axis in merges else dimension for axis, dimension in enumerate(x.dimensions)]
     layout = [dimension for dimension in dimensions if dimension is not None]
-    if isinstance(x, dembase.Counts) or all(len(set(group)) == len(group) for group, _ in merges.values()):
+    if isinstance(x, dembase.Counts) or one_to_one:
         cells = sum_by(x, groups)
     elif weights is None:
         raise DemographicError(

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import dembase
-from dembase.checks import check_prob
+from dembase import blocks
+from dembase.checks import Seed, as_list, check_count, check_prob, generator
+from dembase.dimension import Dimension, check_dimensions
 from dembase.errors import DemographicError
 from dembase.operations.convert import long_frame
 
@@ -18,6 +22,79 @@ def summary(x: dembase.DemographicArray, prob: float = 0.95) -> pd.DataFrame:
     check_prob(prob)
     found = quantiles(x, [0.5, (1 - prob) / 2, (1 + prob) / 2])
     return long_frame(x.dimensions[:-1], {name: found[..., i] for i, name in enumerate(("median", "lower", "upper"))})
+
+
+def collapse_iterations(
+    x: dembase.DemographicArray,
+    function: Callable[..., Any] | None = None,
+    *,
+    prob: float | Sequence[float] | None = None,
+) -> Any:
+    """Replace the draws by a `quantile` dimension (by default 0, 25, 50, 75 and 100%), or by one number for each cell.
+
+    `function`, such as `np.mean` or `np.median`, is called with `axis=-1` on blocks of cells.
+    """
+    require_draws(x)
+    if function is None:
+        probs = [0, 0.25, 0.5, 0.75, 1] if prob is None else as_list(prob)
+        if not probs or not all(isinstance(each, Real) and 0 <= float(each) <= 1 for each in probs):
+            raise DemographicError(f"`prob` must be numbers between 0 and 1, not {prob!r}.")
+        probs = sorted(set(probs))
+        return _with_quantiles(x, quantiles(x, probs), probs)
+    if prob is not None or not callable(function):
+        raise DemographicError("Give either a function, such as np.mean, or `prob`, as in prob=[0.025, 0.5, 0.975].")
+    result = np.empty(x.shape[:-1])
+    for index, block in x._blocks(["iteration"]):
+        found = function(block, axis=-1)
+        if np.shape(found) != block.shape[:-1]:
+            raise DemographicError("`function` must give one number for each cell.", "For quantiles, use `prob`.")
+        result[index[:-1]] = found
+    return x._derive(result, x.dimensions[:-1])
+
+
+def credible_interval(x: dembase.DemographicArray, width: float = 95) -> Any:
+    """The limits of a central interval holding `width` percent of the draws, as a `quantile` dimension.
+
+    Where a cell's draws are all whole numbers, its limits are rounded outwards to whole numbers.
+    """
+    if not isinstance(width, Real) or not 1 < width <= 100:
+        raise DemographicError(f"`width` must be a percentage above 1, not {width!r}.", "For 95%, pass width=95.")
+    probs = [(100 - width) / 200, (100 + width) / 200]
+    found = quantiles(x, probs)
+    for index, block in x._blocks(["iteration"]):
+        limits, whole = found[index[:-1]], (block == np.rint(block)).all(axis=-1, keepdims=True)
+        np.copyto(
+            limits, np.stack([np.floor(limits[..., 0] + 1e-9), np.ceil(limits[..., 1] - 1e-9)], -1) + 0, where=whole
+        )
+    return _with_quantiles(x, found, probs)
+
+
+def _with_quantiles(x: dembase.DemographicArray, cells: np.ndarray, probs: Sequence[float]) -> Any:
+    layout = [*x.dimensions[:-1], Dimension.infer("quantile", [f"{100 * prob:.6f}%" for prob in probs])]
+    check_dimensions(layout)
+    return x._derive(cells, layout)
+
+
+def n_iteration(x: dembase.DemographicArray) -> int:
+    """The number of draws; 0 without any."""
+    return x.shape[-1] if x._has_draws else 0
+
+
+def thin_iterations(x: dembase.DemographicArray, n: int, *, seed: Seed = None) -> Any:
+    """A random `n` of the draws, renumbered. Thin arrays from one fit with one seed, to keep their draws paired."""
+    require_draws(x)
+    check_count("n", n)
+    if n > x.shape[-1]:
+        raise DemographicError(f"Cannot keep {n:,} draws out of {x.shape[-1]:,}.")
+    chosen = np.sort(generator(seed).choice(x.shape[-1], n, replace=False))
+    cells = blocks.select(x._data, [*map(np.arange, x.shape[:-1]), chosen])
+    return x._derive(cells, [*x.dimensions[:-1], Dimension.iterations(n)])
+
+
+def reset_iterations(x: dembase.DemographicArray) -> Any:
+    """The array with its draws numbered 1, 2, 3, ..."""
+    require_draws(x)
+    return x._derive(x._data, [*x.dimensions[:-1], Dimension.iterations(x.shape[-1])])
 
 
 def require_draws(x: dembase.DemographicArray) -> None:

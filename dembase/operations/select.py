@@ -13,6 +13,7 @@ from dembase import blocks
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError, listing
 from dembase.labels.scale import number_text
+from dembase.operations.compatible import repeated_to, summed_to, with_draws_of
 
 
 def subarray(x: dembase.DemographicArray, /, **selections: Any) -> Any:
@@ -22,7 +23,36 @@ def subarray(x: dembase.DemographicArray, /, **selections: Any) -> Any:
     its limits, and must not cut through one. For points and undecided single years it includes both limits.
     With no dimension left, the result is a float.
     """
+    positions, dropped, layout = _selected(x, selections)
+    return x._derive(blocks.select(x._data, positions, dropped), layout)
+
+
+def set_subarray(x: dembase.DemographicArray, value: float | dembase.DemographicArray, /, **selections: Any) -> Any:
+    """A copy in which the cells that `subarray` would select are a number, NaN, or an array matched by label."""
+    x = with_draws_of(x, value)
+    positions, dropped, layout = _selected(x, selections)
+    new: Any = value
+    if isinstance(value, dembase.DemographicArray):
+        own = {dimension.name for dimension in value.dimensions}
+        layout = [
+            d.take(positions[axis]) for axis, d in enumerate(x.dimensions) if axis not in dropped or d.name in own
+        ]
+        arrange = summed_to if isinstance(value, dembase.Counts) else repeated_to
+        new = np.expand_dims(arrange(value, layout, None, ("value", "x")), [i for i in dropped if x.dims[i] not in own])
+    elif not isinstance(value, Real):
+        raise DemographicError(f"The new cells must be a number, Counts or Values, not {type(value).__name__}.")
+    cells = x.to_numpy().copy()
+    cells[np.ix_(*positions)] = new
+    return x._derive(cells, x.dimensions)
+
+
+def _selected(
+    x: dembase.DemographicArray, selections: dict[str, Any]
+) -> tuple[list[np.ndarray], list[int], list[Dimension]]:
+    """The positions chosen along each axis, the axes that are dropped, and the layout that is left."""
     positions, dropped = [np.arange(n) for n in x.shape], []
+    if len({x._axis(name) for name in selections}) < len(selections):
+        raise DemographicError(f"Two of these name the same dimension: {listing(selections)}.")
     for name, wanted in selections.items():
         axis = x._axis(name)
         dimension = x.dimensions[axis]
@@ -33,8 +63,7 @@ def subarray(x: dembase.DemographicArray, /, **selections: Any) -> Any:
         else:
             positions[axis] = np.array([dimension.position(wanted)])
             dropped.append(axis)
-    layout = [d.take(positions[axis]) for axis, d in enumerate(x.dimensions) if axis not in dropped]
-    return x._derive(blocks.select(x._data, positions, dropped), layout)
+    return positions, dropped, [d.take(positions[axis]) for axis, d in enumerate(x.dimensions) if axis not in dropped]
 
 
 def positions_of(dimension: Dimension, labels: Iterable[object]) -> np.ndarray:
