@@ -1,0 +1,1 @@
+"""Demographic accounts, projections, and the measures that link stocks to flows."""

@@ -1,0 +1,146 @@
+"""Simulated example data, with the true rates behind them. No figure here describes a real place."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dembase import Counts, Values
+from dembase.checks import generator
+
+__all__ = ["Emigration", "Mortality", "Obesity", "emigration", "mortality", "obesity"]
+
+_SEXES = ["Female", "Male"]
+_REGION_SIZES = {
+    "Capital": 1_500_000,
+    "Harbour": 600_000,
+    "Plains": 300_000,
+    "Lakes": 140_000,
+    "Forest": 60_000,
+    "Highlands": 25_000,
+    "Cape": 10_000,
+    "Isles": 3_000,
+}
+_DISTRICTS = ["Alder", "Birch", "Cedar", "Elm", "Fir", "Hazel", "Larch", "Maple", "Oak", "Pine", "Rowan", "Willow"]
+
+
+@dataclass(frozen=True, eq=False)
+class Mortality:
+    """Simulated deaths, person-years and true death rates, by `age`, `sex`, `region` and `year`."""
+
+    deaths: Counts
+    exposure: Counts
+    true_rate: Values
+
+
+@dataclass(frozen=True, eq=False)
+class Emigration:
+    """Simulated departures, person-years and true rates, by `age`, `sex`, `district` and `year`.
+
+    `districts` has a row for each `district`, with the percentages `foreign_born` and `students`.
+    """
+
+    departures: Counts
+    exposure: Counts
+    true_rate: Values
+    districts: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Obesity:
+    """Simulated survey results and the true prevalence, by `age` and `year`.
+
+    In years without a survey, `trials` is 0, and `successes`, `proportion` and its standard error `se` are missing.
+    """
+
+    successes: Counts
+    trials: Counts
+    proportion: Values
+    se: Values
+    true_prevalence: Values
+
+
+def mortality(*, seed: int | None = 0) -> Mortality:
+    """Simulated deaths at ages 0, 1-4, 5-9, ..., 90+ in eight invented regions of 3,000 to 1.5 million, 2010-2024."""
+    rng = generator(seed)
+    starts = np.array([0, 1, *range(5, 95, 5)])
+    years = np.arange(2010, 2025)
+    coords = {"age": _age_labels(starts), "sex": _SEXES, "region": list(_REGION_SIZES), "year": years}
+    age, male, region, t = np.ix_(_midpoints(starts), [0, 1], range(len(_REGION_SIZES)), range(len(years)))
+
+    childhood = 0.004 * np.exp(-1.3 * (age - 0.5)) + 0.0001
+    accidents = 0.0002 * (1 + 2 * male) * np.exp(-(((age - 22) / 7) ** 2))
+    ageing = 1.6e-5 * np.exp(0.1 * age + male * (0.75 - 0.006 * age))
+    by_region = rng.normal(0, 0.12, len(_REGION_SIZES))[region]
+    by_year = np.cumsum(rng.normal(-0.015, 0.008, len(years)))[t]
+    rate = (childhood + accidents + ageing) * np.exp(by_region + by_year)
+    rate *= np.exp(rng.normal(0, 0.03, rate.shape))
+
+    sizes = np.array(list(_REGION_SIZES.values()))[region]
+    exposure = np.rint(sizes * _age_sex_shares(starts)[..., None, None] * 1.008**t)
+    return Mortality(Counts(rng.poisson(rate * exposure), coords), Counts(exposure, coords), Values(rate, coords))
+
+
+def emigration(*, seed: int | None = 0) -> Emigration:
+    """Simulated departures at ages 0-4, 5-9, ..., 75+ from twelve invented districts, 2005-2024."""
+    rng = generator(seed)
+    starts, years, n = np.arange(0, 80, 5), np.arange(2005, 2025), len(_DISTRICTS)
+    coords = {"age": _age_labels(starts), "sex": _SEXES, "district": _DISTRICTS, "year": years}
+    age, male, district, t = np.ix_(_midpoints(starts), [0, 1], range(n), range(len(years)))
+    foreign_born, students = rng.uniform(6, 35, n).round(1), rng.uniform(2, 14, n).round(1)
+
+    young_adults = np.exp(-(((age - 24 - 1.5 * male) / 7) ** 2))
+    profile = 0.012 * np.exp(-age / 15) + 0.035 * young_adults + 0.012 * np.exp(-(((age - 35) / 18) ** 2)) + 0.0012
+    by_district = (0.02 * (foreign_born - 20) + 0.03 * (students - 8) + rng.normal(0, 0.08, n))[district]
+    by_age_and_district = rng.normal(0, 0.08, (len(starts), 1, n, 1))
+    by_year = np.cumsum(rng.normal(0, 0.08, len(years)))[t]
+    rate = profile * np.exp(by_district + by_age_and_district + by_year)
+    rate *= np.exp(rng.normal(0, 0.06, rate.shape))
+
+    sizes = rng.permutation(np.geomspace(4_000, 400_000, n))[district]
+    exposure = np.rint(sizes * _age_sex_shares(starts)[..., None, None] * 1.01**t)
+    districts = pd.DataFrame({"district": _DISTRICTS, "foreign_born": foreign_born, "students": students})
+    return Emigration(
+        Counts(rng.poisson(rate * exposure), coords), Counts(exposure, coords), Values(rate, coords), districts
+    )
+
+
+def obesity(*, seed: int | None = 0) -> Obesity:
+    """Simulated surveys of obesity at ages 15-24, 25-34, ..., 75+, held in seven of the years 2005-2024."""
+    rng = generator(seed)
+    starts, years = np.arange(15, 85, 10), np.arange(2005, 2025)
+    coords = {"age": _age_labels(starts), "year": years}
+    surveyed = np.isin(years, [2005, 2010, 2014, 2018, 2022, 2023, 2024])
+
+    by_age = -1.25 - ((_midpoints(starts) - 56) / 38) ** 2
+    by_year = np.cumsum(0.04 + np.cumsum(rng.normal(0, 0.004, len(years))))
+    logit = by_age[:, None] + by_year + rng.normal(0, 0.03, (len(starts), len(years)))
+    prevalence = 1 / (1 + np.exp(-logit))
+
+    trials = rng.integers(400, 1500, prevalence.shape) * surveyed
+    successes = np.where(surveyed, rng.binomial(trials, prevalence), np.nan)
+    proportion = successes / np.where(surveyed, trials, np.nan)
+    se = np.sqrt(proportion * (1 - proportion) / np.where(surveyed, trials, np.nan))
+    return Obesity(
+        Counts(successes, coords),
+        Counts(trials, coords),
+        Values(proportion, coords),
+        Values(se, coords),
+        Values(prevalence, coords),
+    )
+
+
+def _age_labels(starts: np.ndarray) -> list[str]:
+    closed = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in zip(starts[:-1], starts[1:], strict=True)]
+    return [*closed, f"{starts[-1]}+"]
+
+
+def _midpoints(starts: np.ndarray) -> np.ndarray:
+    return starts + np.append(np.diff(starts) / 2, 4)
+
+
+def _age_sex_shares(starts: np.ndarray) -> np.ndarray:
+    """The make-up of a slowly growing population in which women outlive men."""
+    age = np.arange(110)[:, None] + 0.5
+    people = np.exp(-0.006 * age - np.exp((age - np.array([88, 84])) / 10))
+    return np.add.reduceat(people, starts) / people.sum()
