@@ -58,12 +58,9 @@ class Spec(Composite):
             VOCABULARY[cls.__name__] = cls
 
     def _recipe(self) -> Recipe:
-        arguments = {}
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.default is MISSING or value_key(value) != value_key(field.default):
-                arguments[field.name] = value
-        return Recipe(type(self).__name__, arguments)
+        arguments = {field.name: getattr(self, field.name) for field in fields(self)}
+        defaults = {field.name: field.default for field in fields(self) if field.default is not MISSING}
+        return Recipe(type(self).__name__, arguments, defaults)
 
     def _settle(self, name: str, check: Callable[..., object], *args: Any, **options: Any) -> None:
         """Check one argument, and keep it in the standard form that `check` returns."""
@@ -115,6 +112,9 @@ class FrozenMap(Mapping[Key, Value]):
 
     def __len__(self) -> int:
         return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
 
     def __repr__(self) -> str:
         return repr(self._items)

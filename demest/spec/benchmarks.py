@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from dembase import Counts, Values
 from demest.spec import checks
 from demest.spec.base import Spec, Unsuitable
 from demest.spec.literals import in_brief
-
-if TYPE_CHECKING:
-    from dembase import Counts, Values
 
 
 class Benchmark(Spec, abstract=True):

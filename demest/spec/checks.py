@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-import dembase
+from dembase.align import describe_cells
+from dembase.arrays import DemographicArray
+from dembase.labels.scale import label_text
 from demest.spec.base import FrozenMap, Unsuitable
 
 
@@ -99,7 +101,7 @@ def instance(value: Any, *kinds: type, optional: bool = False) -> Any:
 
 def is_array(value: object) -> bool:
     """Whether a value is a Counts or a Values."""
-    return isinstance(value, dembase.Counts | dembase.Values)
+    return isinstance(value, DemographicArray)
 
 
 def array(value: Any, *, missing: bool = False, optional: bool = False, **limits: Any) -> Any:
@@ -119,9 +121,10 @@ def array(value: Any, *, missing: bool = False, optional: bool = False, **limits
         try:
             number(suspect, **limits)
         except Unsuitable as error:
-            position = np.argwhere(np.isnan(cells) if math.isnan(suspect) else cells == suspect)[0]
-            cell = ", ".join(f"{dim} {value.labels(dim)[i]}" for dim, i in zip(value.dims, position, strict=True))
-            raise Unsuitable(f"{error.args[0]} in every cell", f"The cell for {cell} holds {suspect:g}.") from None
+            where = describe_cells(
+                value.dimensions, np.isnan(cells) if math.isnan(suspect) else cells == suspect, cells
+            )
+            raise Unsuitable(f"{error.args[0]} in every cell", f"It has {where}.") from None
     return value
 
 
@@ -145,11 +148,14 @@ def by_name(value: Any, wanted: str) -> FrozenMap[str, Any] | None:
 
 def concordances(value: Any) -> FrozenMap[str, Any] | None:
     """Concordances, by the name of the dimension that each applies to."""
-    wanted = "a dict from names of dimensions to Concordance objects"
-    checked = by_name(value, wanted)
-    if checked and not all(isinstance(item, dembase.Concordance) for item in checked.values()):
+    wanted = "a dict that gives, for the name of a dimension, a Concordance or a dict of old to new labels"
+    given = by_name(value, wanted)
+    if given is None:
+        return None
+    if not all(isinstance(codes, Mapping) for codes in given.values()):
         raise Unsuitable(wanted)
-    return checked
+    texts = {name: {label_text(old): label_text(new) for old, new in codes.items()} for name, codes in given.items()}
+    return FrozenMap({name: FrozenMap(codes) for name, codes in texts.items()})
 
 
 def structural_zeros(value: Any) -> Any:

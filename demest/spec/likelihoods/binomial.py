@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
+from dembase import Values
 from demest.spec import checks
 from demest.spec.likelihoods.likelihood import Hierarchical
-
-if TYPE_CHECKING:
-    from dembase import Values
 
 
 class Binomial(Hierarchical):

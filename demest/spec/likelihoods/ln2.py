@@ -4,18 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from dembase import Values
 from demest.spec import checks
 from demest.spec.base import Spec, Unsuitable
 from demest.spec.likelihoods.likelihood import Likelihood
 from demest.spec.literals import in_brief
 from demest.spec.scales import HalfT, ScalePrior, resolve_scale, scale_equation, scale_prior
-
-if TYPE_CHECKING:
-    from dembase import Values
 
 
 class InvChiSq(Spec):

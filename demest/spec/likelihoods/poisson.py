@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from dembase import Values
 from demest.spec import checks
 from demest.spec.base import Spec, Unsuitable
 from demest.spec.likelihoods.likelihood import Hierarchical, spread_and_mean
-
-if TYPE_CHECKING:
-    from dembase import Values
 
 
 class Gamma(Spec):

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from dembase import Values
 from demest.spec import checks
 from demest.spec.likelihoods.likelihood import Likelihood
 from demest.spec.literals import in_brief
-
-if TYPE_CHECKING:
-    from dembase import Values
 
 
 class TFixed(Likelihood):

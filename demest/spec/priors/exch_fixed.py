@@ -1,9 +1,8 @@
 """The exchangeable prior with a known standard deviation."""
 
-import warnings
 from typing import ClassVar
 
-from dembase.errors import DemographicWarning
+from dembase.errors import warn
 from demest.spec import checks
 from demest.spec.priors.prior import Prior, TermContext
 
@@ -28,12 +27,10 @@ class ExchFixed(Prior):
     def _resolve(self, term: TermContext) -> "ExchFixed":
         if not term.dimensions:
             if self.sd is None and self.mult != 1:
-                message = "`mult` of `ExchFixed` has no effect on the intercept. Give `sd` instead."
-                warnings.warn(message, DemographicWarning, stacklevel=2)
+                warn("`mult` of `ExchFixed` has no effect on the intercept. Give `sd` instead.")
             return ExchFixed(mean=self.mean, sd=self.sd or term.diffuse_sd)
         if self.mean != 0:
-            message = f"`mean` of `ExchFixed` is for the intercept, and has no effect on `{term.name}`. Try `Known`."
-            warnings.warn(message, DemographicWarning, stacklevel=2)
+            warn(f"`mean` of `ExchFixed` is for the intercept, and has no effect on `{term.name}`. Try `Known`.")
         return ExchFixed(sd=self.sd or self.mult * term.s)
 
     def _equations(self, term: TermContext) -> list[str]:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from dembase import Values
+from dembase.align import extend_plan
+from dembase.arrays import DemographicArray
 from demest.spec import checks
 from demest.spec.literals import in_brief
 from demest.spec.priors.prior import Prior, TermContext
-
-if TYPE_CHECKING:
-    from dembase import Values
 
 
 class Known(Prior):
@@ -21,6 +19,12 @@ class Known(Prior):
     def __post_init__(self) -> None:
         self._settle("mean", checks.number_or_array)
         self._settle("sd", checks.number_or_array, least=0)
+
+    def _resolve(self, term: TermContext) -> Known:
+        for name, value in (("mean", self.mean), ("sd", self.sd)):
+            if isinstance(value, DemographicArray):
+                extend_plan(value.dimensions, term.dimensions, None, (f"Known({name})", term.name))
+        return self
 
     def _equations(self, term: TermContext) -> list[str]:
         if checks.is_number(self.sd) and self.sd == 0:

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
+from dembase.dimension import Dimension
 from demest.spec.base import Spec
 from demest.spec.terms import term_name
-
-if TYPE_CHECKING:
-    from dembase import Dimension
 
 DIFFUSE_MULTIPLE = 10
 
