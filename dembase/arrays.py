@@ -34,6 +34,7 @@ from dembase.operations import (
     totals,
 )
 from dembase.operations.subtotals import Subtotals
+from dembase.plots import panels, pyramid
 
 if TYPE_CHECKING:
     import xarray
@@ -239,12 +240,7 @@ class DemographicArray:
         """The cells rounded to the nearest, with ties to even."""
         return self._derive(self.to_numpy().round(decimals), self._dimensions)
 
-    def plot(self, **options: Any) -> Any:
-        """Draw panels, with bands where there are draws. The options are those of `dembase.plots.panels.plot`."""
-        from dembase.plots.panels import plot
-
-        return plot(self, **options)
-
+    plot = panels.plot
     __repr__ = display.as_text
     _repr_html_ = display.as_html
     to_frame = convert.to_frame
@@ -345,11 +341,7 @@ class Counts(DemographicArray):
 
         return exposure_births(self, *births, **options)
 
-    def plot_pyramid(self, **options: Any) -> Any:
-        """Draw population pyramids. The options are those of `dembase.plots.pyramid.plot_pyramid`."""
-        from dembase.plots.pyramid import plot_pyramid
-
-        return plot_pyramid(self, **options)
+    plot_pyramid = pyramid.plot_pyramid
 
 
 class Values(DemographicArray):
