@@ -241,6 +241,9 @@ class _Rows:
             with suppress(DemographicError):
                 tidy, places = infer_dimension(dimension.name, distinct, dimension.dimtype, dimension.dimscale)
                 spellings = {label: tidy.labels[place] for label, place in zip(distinct, places, strict=True)}
+            lower_limits = [label_text(start) for start in dimension.starts]
+            if dimension.dimtype == "age" and set(distinct) == set(lower_limits):  # the last may be open
+                spellings = dict(zip(lower_limits, dimension.labels, strict=True))
         positions = dict.fromkeys(distinct, -1)
         for label in distinct:
             with suppress(DemographicError):

@@ -88,7 +88,8 @@ class CovariateFormula(Formula):
         elif node.kind == "call" and node.name not in FUNCTIONS:
             raise node.error(
                 f"`{node.name}` cannot be used here in a covariate formula.",
-                f"The functions are {', '.join(FUNCTIONS)}, and factor(column). Add anything else to `data` as a column.",
+                f"The functions are {', '.join(FUNCTIONS)}, and factor(column).",
+                "Add anything else to `data` as a column.",
             )
         elif not is_arithmetic(node):
             raise node.error("A covariate must be arithmetic on columns and numbers, and a function takes one value.")

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -125,8 +126,7 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
     """A copy of a table that holds only numbers, True and False, text and categories. A named index becomes columns."""
     levels = [name for name in table.index.names if name is not None and name not in table.columns]
     table = table.reset_index(level=levels) if levels else table
-    names = [str(name) for name in table.columns]
-    if repeated := [name for name in names if names.count(name) > 1]:
+    if repeated := [name for name, count in Counter(map(str, table.columns)).items() if count > 1]:
         raise DemographicError(f"The table has more than one column named `{repeated[0]}`.", "Rename or drop one.")
     return pd.DataFrame({str(name): _cells(column) for name, column in table.items()})
 
@@ -166,11 +166,19 @@ def _follows_from_labels(dimension: Dimension) -> bool:
 def _table(data: Mapping[str, Any]) -> pd.DataFrame:
     if not isinstance(data, Mapping):
         raise DemographicError("A table needs a dict of columns.", 'Write DataFrame({"region": [...], "x": [...]}).')
-    return pd.DataFrame(data)
+    table = pd.DataFrame(data)
+    _check_cells("DataFrame", table.to_numpy(dtype=object).ravel().tolist())
+    return table
+
+
+def _check_cells(name: str, cells: list[Any]) -> None:
+    if not all(map(pd.api.types.is_scalar, cells)):
+        raise DemographicError(f"`{name}` can hold only text and numbers.")
 
 
 def _categories(values: list[Any], categories: list[Any] | None = None, ordered: bool = False) -> pd.Categorical:
-    if categories is not None and any(value is not None and value not in categories for value in values):
+    _check_cells("Categorical", [*values, *(() if categories is None else categories)])
+    if categories is not None and not set(values) <= {None, *categories}:
         raise DemographicError("`Categorical` has values that are not among its categories.")
     return pd.Categorical(values, categories, ordered)
 
