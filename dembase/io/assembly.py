@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from itertools import permutations
 from math import prod
 
@@ -30,6 +29,7 @@ def assemble(table: LongTable, options: Options) -> tuple[NDArray[np.float64], l
     cleaning.settle_roles(table, options)
     cleaning.drop_margins(table, options)
     cleaning.refuse_blank_labels(table, options)
+    cleaning.join_spellings(table, options)
     _refuse_doubtful_guess(table)
     unknown_ages = cleaning.clean_ages(table, options)
     scales = {cleaning.find_labels(name, table.dims, "dimscales"): scale for name, scale in options.dimscales.items()}
@@ -68,7 +68,12 @@ def assemble(table: LongTable, options: Options) -> tuple[NDArray[np.float64], l
     if unknown_ages:
         cells = _redistribute(cells, unknown, axis, dimensions)
 
-    _remark_on_categories(cells, dimensions, table, options)
+    _remark_on_hidden_totals(cells, dimensions, table, options)
+    if table.from_text and (count := np.count_nonzero(np.isnan(table.numbers))):
+        verb = "is" if count == 1 else "are"
+        options.remarks.append(
+            f"{count:,} of {len(table.numbers):,} values {verb} missing: empty, or marked as not available."
+        )
     for remark in options.remarks:
         warn(remark)
     return cells, dimensions
@@ -202,18 +207,13 @@ def _redistribute(
     return cells * (1 + np.divide(unknown, known, out=np.zeros_like(known), where=needed))
 
 
-def _remark_on_categories(
+def _remark_on_hidden_totals(
     cells: NDArray[np.float64], dimensions: list[Dimension], table: LongTable, options: Options
 ) -> None:
-    """Point out what may be one category spelt twice, or a total under another name, such as the country's."""
+    """Point out what may be a total under another name, such as the country's."""
     for axis, dimension in enumerate(dimensions):
         if dimension.dimscale != "categories":
             continue
-        spellings = Counter(label.casefold() for label in dimension.labels)
-        if alike := [repr(label) for label in dimension.labels if spellings[label.casefold()] > 1]:
-            options.remarks.append(
-                f"`{dimension.name}` has labels that differ only in case: {listing(alike)}. Join them with `recode`."
-            )
         if options.counts and len(dimension) > 2 and cells.size >= 4 * len(dimension):
             by_label = np.moveaxis(cells, axis, 0)
             largest = int(np.nansum(cells, tuple(i for i in range(cells.ndim) if i != axis)).argmax())

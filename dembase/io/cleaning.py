@@ -10,6 +10,9 @@ from dembase.io.damaged_ages import mend_ages
 from dembase.io.long import Labels, LongTable, count_distinct
 from dembase.io.options import Options
 from dembase.io.roles import is_margin, is_unknown, role_of_labels, role_of_name
+from dembase.labels.scale import folded
+
+_QUOTES = str.maketrans("‘’ʼ“”", "'''\"\"")
 
 
 def find_labels(name: str, choices: list[Labels], argument: str) -> Labels:
@@ -105,6 +108,28 @@ def refuse_blank_labels(table: LongTable, options: Options) -> None:
                 f"Give the rows a label with recode={{{labels.name!r}: {{'': 'Unknown'}}}}, drop them with "
                 f"drop={{{labels.name!r}: ['']}}, or leave the column out of `dims`.",
             )
+
+
+def join_spellings(table: LongTable, options: Options) -> None:
+    """Join categories that differ only in case or typography, unless the table has cells for both."""
+    for labels in table.dims:
+        if labels.role in ("age", "time", "cohort", "iteration", "quantile"):
+            continue
+        column = labels.column
+        keys = [folded(text).translate(_QUOTES).rstrip(".") for text in column.texts]
+        if len(set(keys)) == len(keys):
+            continue
+        commonest: dict[str, str] = {}
+        for i in np.argsort(-np.bincount(column.codes), kind="stable"):
+            commonest.setdefault(keys[i], column.texts[i])
+        new = {text: commonest[key] for text, key in zip(column.texts, keys, strict=True) if text != commonest[key]}
+        n_cell = count_distinct([other.column for other in table.dims], len(column))
+        _recode(labels, new)
+        if count_distinct([other.column for other in table.dims], len(column)) < n_cell:
+            labels.column = column
+        else:
+            pairs = listing(f"{old!r} as {text!r}" for old, text in new.items())
+            options.remarks.append(f"`{labels.name}` has labels that are spelt in two ways. Read {pairs}.")
 
 
 def clean_ages(table: LongTable, options: Options) -> list[str]:

@@ -36,6 +36,7 @@ NUMBER = re.compile(r"([-+−–]?(?:[0-9][0-9.,'’ ]{0,60}?|[.,][0-9]{1,60})(?
 _FLAGGED_MISSING = re.compile(r": ?@?[A-Za-z]{1,4}")
 _CODE = re.compile(r"0[0-9]+")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_TO_PLAIN = _INVISIBLE | str.maketrans("０１２３４５６７８９．", "0123456789.")
 _FORCED_TEXT = re.compile(r'="([^"]*)"')
 
 
@@ -43,7 +44,7 @@ def clean_text(cell: Any) -> str:
     """A cell as trimmed text, without what only spreadsheets and editors put there."""
     if isinstance(cell, str):
         if not cell.isascii():
-            cell = unicodedata.normalize("NFC", cell).translate(_INVISIBLE)
+            cell = unicodedata.normalize("NFC", cell).translate(_TO_PLAIN)
         if cell.startswith("=") and (forced := _FORCED_TEXT.fullmatch(cell)):
             cell = forced[1]
         return " ".join(cell.split())
@@ -104,7 +105,7 @@ class Column:
         """The distinct cleaned texts, in order of first appearance."""
         return self._factors[1]
 
-    def text(self, row: int) -> str:
+    def text(self, row: int | np.integer[Any]) -> str:
         """The cleaned text of one row."""
         return clean_text(self.cells[row])
 

@@ -8,13 +8,16 @@ from dataclasses import dataclass, field
 
 from dembase.errors import DemographicError
 from dembase.io.columns import Column, Kind, kind_of
-from dembase.io.roles import is_known_name, role_of_labels, role_of_name
-from dembase.io.sources import Grid
+from dembase.io.grid import Grid
+from dembase.io.options import Options
+from dembase.io.roles import is_known_name, is_label_name, is_measure_name, role_of_labels, role_of_name
 
 _NOTE = re.compile(
     r"(?i)(?:(?:data )?sources?|(?:foot)?notes?|last updated?|updated|generated|downloaded|extracted|created|units?"
-    r"|citation|reference|symbols|contact|key|legend)(?: ?[0-9]*:.*| [0-9]{4}-.*)?|(?:table [0-9]|copyright|[#*©†]).*|.*:"
+    r"|citation|reference|symbols|contact|key|legend)(?: ?[0-9]*:.*| [0-9]{4}-.*)?"
+    r"|(?:table [0-9]|copyright|[#*©†]).*|.*:"
 )
+_UNIT = re.compile(r"(?i)[-–—%]?|\([^0-9]*\)|\[[^0-9]*\]|years?|number|persons|people|count|text|units?")
 
 
 def is_note(text: str) -> bool:
@@ -47,7 +50,7 @@ class Table:
         return f"position {row}" if self.first_row is None else f"row {self.first_row + row}"
 
 
-def find_table(grid: Grid, *, dims_given: bool) -> Table:
+def find_table(grid: Grid, options: Options) -> Table:
     """Split a grid into title, header and body."""
     head = grid.head
     edge = _last_value_column(head)
@@ -64,7 +67,7 @@ def find_table(grid: Grid, *, dims_given: bool) -> Table:
     title = " ".join(cell for row in head[:at] for cell in row if cell)
 
     if _is_data(head, at, edge):
-        if not dims_given:
+        if options.dims is None:
             raise DemographicError(
                 "The table seems to have no header.",
                 f"Its first full row, row {at + 1}, reads: {', '.join(names)[:100]}.",
@@ -77,11 +80,37 @@ def find_table(grid: Grid, *, dims_given: bool) -> Table:
         _borrow_names_from_above(names, head, at - max(len(spanners), 1), at)
     if start < len(head) and _names_the_labels(head[start], names, edge):
         names, start = [below or name for below, name in zip(head[start], names, strict=True)], start + 1
-    elif start < len(head) and not head[start][0] and kind_of(head[start][edge]) == Kind.TEXT:
-        start += 1  # a row of units
+    elif start < len(head) and _holds_units(head[start], edge):
+        start += 1
     if "\\" in (corner := next((name for name in names if "\\" in name), "")):  # geo\TIME_PERIOD
         names[names.index(corner)] = corner.partition("\\")[0].strip()
-    return Table(names, grid.columns(start), spanners, level_names, title, grid.separator, start + 1)
+    columns = grid.columns(start, _measures(names, head[start:], options))
+    return Table(names, columns, spanners, level_names, title, grid.separator, start + 1)
+
+
+def _holds_units(row: list[str], edge: int) -> bool:
+    if not row[0] and kind_of(row[edge]) == Kind.TEXT:
+        return not any(kind_of(cell) == Kind.NUMBER for cell in row)
+    return any(row) and all(_UNIT.fullmatch(cell) for cell in row)
+
+
+def _measures(names: list[str], rows: list[list[str]], options: Options) -> list[int]:
+    """The columns that are sure not to hold labels, and that no option asks to be read in a special way."""
+    if options.decimal:
+        return []
+    asked = {name.casefold() for name in (*(options.dims or ()), *options.dimtypes, *options.drop, *options.recode)}
+    return [
+        j
+        for j, name in enumerate(names)
+        if name
+        and not (name.casefold() in asked or role_of_name(name) or is_label_name(name))
+        and (
+            name in (options.value or ())
+            or is_measure_name(name)
+            or role_of_labels([name], lenient=True)
+            or len({row[j] for row in rows if kind_of(row[j]) == Kind.NUMBER}) > 0.6 * len(rows)
+        )
+    ]
 
 
 def _no_table() -> DemographicError:
@@ -133,7 +162,7 @@ def _is_better_header(head: list[list[str]], at: int, below: int, edge: int) -> 
 
 def _is_data(head: list[list[str]], at: int, edge: int) -> bool:
     row = head[at]
-    if kind_of(row[edge]) == Kind.TEXT or any(map(is_known_name, row[:edge])):
+    if kind_of(row[edge]) == Kind.TEXT or any(map(is_known_name, row)):
         return False
     recurs = any(row[0] and other[0] == row[0] and other != row for other in head[at + 1 :])
     return recurs or not _could_head(row, edge) or role_of_labels([row[0]]) is not None

@@ -51,6 +51,7 @@ class LongTable:
     row_name: Callable[[int], str]
     value_name: str = ""
     from_file: bool = False
+    from_text: bool = False
 
     def keep(self, mask: NDArray[np.bool_]) -> None:
         """Keep only these rows."""
@@ -106,11 +107,7 @@ def to_long(table: Table, options: Options) -> LongTable:
         return table.row_name(int(rows[row])) + (f", column `{name}`" if name else "")
 
     stacked = parts[0] if width == 1 else _stack(parts)
-    numbers, marked = read_numbers(stacked, describe, options, table.separator)
-    if marked.any() and not stacked.is_typed:
-        marks = listing(repr(text) if text else "empty" for text in stacked.take(marked).texts)
-        count = int(marked.sum())
-        options.remarks.append(f"{count:,} {'cell is' if count == 1 else 'cells are'} missing ({marks}).")
+    numbers = read_numbers(stacked, describe, options, table.separator)
 
     for labels in candidates:
         if labels.name:
@@ -125,7 +122,16 @@ def to_long(table: Table, options: Options) -> LongTable:
         raise DemographicError("The table has no column of labels.", "Name one with `dims`.")
     others = [labels for labels in candidates if labels not in dims]
     _name_the_unnamed(dims)
-    return LongTable(dims, others, numbers, rows, table.row_name, table.names[values.positions[0]], from_file)
+    return LongTable(
+        dims,
+        others,
+        numbers,
+        rows,
+        table.row_name,
+        table.names[values.positions[0]],
+        from_file,
+        from_file or not stacked.is_typed,
+    )
 
 
 def _stack(parts: list[Column]) -> Column:
@@ -181,7 +187,7 @@ def _infer_dims(candidates: list[Labels], options: Options, *, from_file: bool, 
         and not labels.across
         and labels.name.casefold() not in asked
         and len(labels.column.texts) == 1
-        and (is_wide or is_metadata_name(labels.name))
+        and (is_wide or not (labels.role or is_label_name(labels.name)) or is_metadata_name(labels.name))
     ]
     if len(constant) == len(dims):
         constant = []

@@ -29,21 +29,34 @@ _MAY_BE_THOUSANDS = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
 
 def read_numbers(
     column: Column, describe: Callable[[int], str], options: Options, separator: str | None
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """The numbers in a column, and which rows were marked as missing.
+) -> NDArray[np.float64]:
+    """The numbers in a column, with NaN where they are missing.
 
     `describe` names a row for messages. `separator` is the file's, which hints at its decimal mark.
     """
-    if column.plain is not None and not options.missing and _plain_is_certain(column, options):
-        numbers, marked = column.plain, np.isnan(column.plain)
+    if column.plain is not None and _plain_is_certain(column, options):
+        numbers = column.plain
+    elif (typed := _typed_cells(column)).any():
+        numbers, rows = np.where(typed, column.cells, np.nan).astype(float), np.flatnonzero(~typed)
+        if len(rows):
+            numbers[rows] = _read_texts(column.take(rows), lambda k: describe(rows[k]), options, separator)
     else:
-        numbers, marked = _read_texts(column, describe, options, separator)
+        numbers = _read_texts(column, describe, options, separator)
+    if codes := [float(text) for text in options.missing if re.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?", text)]:
+        numbers = np.where(np.isin(numbers, codes), np.nan, numbers)
     if np.isinf(numbers).any():
         rows = np.flatnonzero(np.isinf(numbers))
         raise DemographicError(
             "Some values are infinite.", _show(column, rows, describe), "Correct them, or make them missing."
         )
-    return numbers, marked
+    return numbers
+
+
+def _typed_cells(column: Column) -> NDArray[np.bool_]:
+    """The numbers that a workbook or DataFrame holds as numbers among its texts. No decimal mark applies to them."""
+    if not isinstance(column.cells, np.ndarray):
+        return np.zeros(len(column), dtype=bool)
+    return np.array([isinstance(cell, int | float | np.number) and not isinstance(cell, bool) for cell in column.cells])
 
 
 def _plain_is_certain(column: Column, options: Options) -> bool:
@@ -60,7 +73,7 @@ def _plain_is_certain(column: Column, options: Options) -> bool:
 
 def _read_texts(
     column: Column, describe: Callable[[int], str], options: Options, separator: str | None
-) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+) -> NDArray[np.float64]:
     texts = column.texts
     kinds = np.array([Kind.MISSING if text in options.missing else kind_of(text) for text in texts], dtype=np.int8)
 
@@ -90,8 +103,7 @@ def _read_texts(
     numbers[positions] = [float(text.translate(_TO_PLAIN[decimal])) for text in digits]
     if len(dashes):
         numbers[dashes] = options.dash
-    numbers = numbers[column.codes]
-    return numbers, np.isnan(numbers)
+    return numbers[column.codes]
 
 
 def _decimal_mark(digits: list[str], options: Options, separator: str | None, show: Callable[[int], str]) -> str:
@@ -113,7 +125,7 @@ def _decimal_mark(digits: list[str], options: Options, separator: str | None, sh
         in_doubt = not options.counts and separator == "\t" and not has_whole
     else:
         # Counts such as 1.234 beside 567, with nothing else above 999, look like thousands.
-        in_doubt = options.counts and separator is not None and not any(t.isdigit() and len(t) > 3 for t in digits)
+        in_doubt = options.counts and not any(t.isdigit() and len(t) > 3 for t in digits)
     if in_doubt:
         raise DemographicError(
             "It is not clear whether a mark in the numbers separates decimals or thousands.",

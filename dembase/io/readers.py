@@ -89,7 +89,7 @@ def _read(
         raise DemographicError(f"`skip_rows` must be a number of rows, not {skip_rows!r}.")
     try:
         grid = load_grid(path, encoding=encoding, sheet=sheet, skip_rows=skip_rows)
-        return assemble(to_long(find_table(grid, dims_given=options.dims is not None), options), options)
+        return assemble(to_long(find_table(grid, options), options), options)
     except DemographicError as error:
         if isinstance(path, str | os.PathLike):
             error.args = (f"{os.fspath(path)}: {error.args[0]}", *error.args[1:])

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import codecs
-import csv
 import io
 import os
 import re
 import zipfile
 from collections import Counter
-from dataclasses import dataclass
 from importlib import import_module
 from itertools import islice
 from pathlib import Path
@@ -19,7 +17,8 @@ import numpy as np
 import pandas as pd
 
 from dembase.errors import DemographicError, listing, suggestion
-from dembase.io.columns import Column, Kind, clean_text, kind_of
+from dembase.io.columns import Kind, clean_text, kind_of
+from dembase.io.grid import Grid, split_rows
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -34,50 +33,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Every cell of a sheet or text file: the first rows as text, and whole columns on request."""
-
-    head: list[list[str]]
-    separator: str | None
-    content: bytes | pd.DataFrame
-
-    def columns(self, start: int) -> list[Column]:
-        """The columns from row `start` down."""
-        if isinstance(self.content, pd.DataFrame):
-            return [Column(cells.to_numpy(dtype=object)[start:]) for _, cells in self.content.items()]
-        try:
-            return self._parse(self.content, start, len(self.head[0]))
-        except pd.errors.ParserError:  # a later row is longer than any in the head
-            width = max(map(len, _rows(self.content.decode(), self.separator or ",")))
-        try:
-            return self._parse(self.content, start, width)
-        except pd.errors.ParserError as error:
-            raise DemographicError("The file is not a well-formed table.", error, "Look for a stray quote.") from None
-
-    def _parse(self, content: bytes, start: int, width: int) -> list[Column]:
-        # Categories are far cheaper than objects where texts repeat, and far dearer where they do not.
-        varied = [_is_varied(cells) for cells in zip(*self.head[start:], strict=True)]
-        separator = self.separator or ","
-        # pandas wants a first row as wide as the widest, so it is given one.
-        frame = pd.read_csv(
-            io.BytesIO((separator * (width - 1) + "\n").encode() + content),
-            sep=separator,
-            header=None,
-            dtype={j: object if j < len(varied) and varied[j] else "category" for j in range(width)},
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-            low_memory=False,
-        )
-        cells = [series.to_numpy() if series.dtype == object else series.array for _, series in frame.items()]
-        return [Column(column[start + 1 :]) for column in cells]
-
-
-def _is_varied(cells: tuple[str, ...]) -> bool:
-    return len(set(cells)) > 0.6 * len(cells) and kind_of(cells[len(cells) // 2]) == Kind.NUMBER
 
 
 def load_grid(source: Source, *, encoding: str | None, sheet: str | int | None, skip_rows: int) -> Grid:
@@ -136,7 +91,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             raise DemographicError(f"The file is not in the encoding {declared}.", error, fix) from None
     text = content.decode("cp1252", errors="replace")
     # Western text has no long runs of accents, no symbols inside words, and no pairs such as Ã© (which are UTF-8).
-    if odd := re.search(r"\ufffd|[À-ÿ]{4}|[ÂÃ][\x80-¿]|[A-Za-z][¡-¬¯-³µ¶¸-¿ƒ†‡ˆ‰‹›˜™„‚][A-Za-z]", text):
+    if odd := re.search(r"\ufffd|[À-ÿ]{4}|[¡-ÿ][¡-¿][¡-ÿ]|[ÂÃ][\x80-¿]|[A-Za-z][¡-¬¯-³µ¶¸-¿ƒ†‡ˆ‰‹›˜™„‚][A-Za-z]", text):
         line = text.count("\n", 0, odd.start()) + 1
         raise DemographicError("The file is neither UTF-8 nor Windows-1252 text.", f"See line {line}.", fix)
     return text
@@ -144,6 +99,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 def _text_grid(text: str, skip_rows: int) -> Grid:
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        text = re.sub(r'\x00+(?=[,;\t|"\r\n])', "", text)  # the padding of fixed-width exports
     if "\x00" in text:
         raise DemographicError("The file is not a text table or a workbook.", "Save it as CSV or .xlsx.")
     if "\r" in text:
@@ -159,15 +116,9 @@ def _text_grid(text: str, skip_rows: int) -> Grid:
         separator, text = "\t", _aligned_to_tabs(text)
     if eurostat := re.match(r"\s*([^\t\n]*,[^\t\n]*\\[^\t\n]*)\t", text):
         text = _split_eurostat_keys(text, eurostat[1].count(","))
-    head = list(islice(_rows(text[:_HEAD_CHARACTERS], separator), HEAD_ROWS + skip_rows))
-    return Grid(_rectangle(head), separator, text.encode(errors="replace"))
-
-
-def _rows(text: str, separator: str) -> Any:
-    try:
-        yield from csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    except csv.Error as error:
-        raise DemographicError("The file is not a well-formed table.", error, "Look for a stray quote.") from None
+    rows = list(islice(split_rows(text[:_HEAD_CHARACTERS], separator), HEAD_ROWS + skip_rows))
+    head = _rectangle([row for row, _ in rows])
+    return Grid(head, separator, text.encode(errors="replace"), [0, *(line for _, line in rows)])
 
 
 def _rectangle(rows: list[list[Any]]) -> list[list[str]]:
@@ -183,7 +134,7 @@ def _find_separator(text: str) -> str | None:
         for line in lines:
             cells = line.split(separator) if separator == "," else re.sub(r",\s", ",,", line).split(separator)
             scores[separator] += len(cells) > 1 and any(
-                Kind.MISSING <= kind_of(cell.strip().strip('"')) <= Kind.NUMBER for cell in cells[:30]
+                Kind.MISSING <= kind_of(clean_text(cell).strip('"')) <= Kind.NUMBER for cell in cells[:30]
             )
     best = max(scores.values())
     # Aligned columns with commas in their numbers have no comma in their header.

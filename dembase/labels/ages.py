@@ -7,7 +7,7 @@ from math import inf
 from typing import NamedTuple
 
 from dembase.errors import DemographicError
-from dembase.labels.scale import NUMBER, Scale, check_intervals, folded, number_text, unreadable
+from dembase.labels.scale import MAX_LABEL_LENGTH, NUMBER, Scale, check_intervals, folded, number_text, unreadable
 
 _FILLER = re.compile(r"(?<![^\W\d])(?:of age|aged?|ages|years?|yrs?|y|old|år|ans?|años?|jahre?)(?![^\W\d])\.?|_")
 _OVER = r"(?:over|older|above|more|up|upwards?|plus|mer|mehr|älter|más|derover|däröver)"
@@ -34,6 +34,8 @@ class AgeLabel(NamedTuple):
 
 def parse_age(label: str) -> AgeLabel | None:
     """Read one label on its own, or return None if it is not an age."""
+    if len(label) > MAX_LABEL_LENGTH:
+        return None
     text = " ".join(_FILLER.sub(" ", folded(label)).split())
     if text in ("infant", "infants"):
         return AgeLabel("exact", 0, 1)
@@ -70,6 +72,11 @@ def parse_ages(name: str, labels: Sequence[str], dimscale: str | None = None) ->
     if unknown := [label for label, age in parsed.items() if age is None]:
         raise unreadable(name, "ages", unknown, "'0', '1-4', '5 to 9 years', '85+' or '<15'")
     ages = [age for label in labels if (age := parsed[label])]
+    # "12-" is open below as the first age of mothers, but Nordic tables end with "100-", which is open above.
+    others_end = max((age.end for age in ages if age.form != "through"), default=inf)
+    for i, (label, age) in enumerate(zip(labels, ages, strict=True)):
+        if age.form == "through" and folded(label).endswith("-") and age.end > others_end:
+            ages[i] = AgeLabel("above", age.end - 1, inf)
     distinct = sorted(set(ages), key=lambda age: age[1:])
     all_single = all(age.form == "single" for age in distinct)
     spaced = _are_lower_limits(distinct)

@@ -2,7 +2,7 @@
 
 from dembase.labels.scale import folded
 
-_SYNONYMS = {
+_SYNONYMS: dict[str, dict[str, tuple[str, ...]]] = {
     "sex": {
         "female": ("female", "females", "f", "woman", "women", "girl", "girls", "kvinnor", "kvinder", "femmes"),
         "male": ("male", "males", "m", "man", "men", "boy", "boys", "män", "mænd", "hommes"),

@@ -11,6 +11,7 @@ import numpy as np
 from dembase.errors import DemographicError, listing
 
 NUMBER = r"(\d+(?:\.\d+)?)"
+MAX_LABEL_LENGTH = 100  # of an age or a time; categories may be longer
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 
 
@@ -50,8 +51,9 @@ def folded(label: str) -> str:
 def unreadable(name: str, what: str, labels: Sequence[str], examples: str) -> DemographicError:
     """The error for labels that the grammar does not know."""
     return DemographicError(
-        f"`{name}` has labels that are not {what}: {listing(repr(label) for label in labels)}.",
+        f"`{name}` has labels that are not {what}: {listing(repr(label[:MAX_LABEL_LENGTH]) for label in labels)}.",
         f"Labels look like {examples}.",
+        f"They may have at most {MAX_LABEL_LENGTH} characters." if max(map(len, labels)) > MAX_LABEL_LENGTH else "",
         f"Mend or drop them, or pass dimtypes={{{name!r}: 'state'}} to treat the labels as plain categories.",
     )
 

@@ -18,7 +18,7 @@ from itertools import pairwise
 from math import inf
 
 from dembase.errors import DemographicError, listing
-from dembase.labels.scale import NUMBER, Scale, check_intervals, folded, number_text, unreadable
+from dembase.labels.scale import MAX_LABEL_LENGTH, NUMBER, Scale, check_intervals, folded, number_text, unreadable
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:length]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
@@ -45,6 +45,8 @@ def time_label(start: float, end: float, notation: str) -> str:
 
 def parse_times(name: str, labels: Sequence[str], dimscale: str | None = None) -> Scale:
     """Read the labels of a time or cohort dimension together, since all must be in one notation."""
+    if too_long := [label for label in labels if len(label) > MAX_LABEL_LENGTH]:
+        raise unreadable(name, "times", too_long, _EXAMPLES)
     texts = [folded(label) for label in labels]
     if all(re.fullmatch(NUMBER, text) for text in texts):
         return _numbers(name, [float(text) for text in texts], dimscale)
@@ -57,6 +59,8 @@ def parse_times(name: str, labels: Sequence[str], dimscale: str | None = None) -
             )
         return _dates(days)
     readers = {"month": _month, "split": _split_year, "quarter": _quarter, "plain": _years}
+    if _are_shortened_periods(texts):
+        del readers["month"]
     found = {notation: [read(text) for text in texts] for notation, read in readers.items()}
     notation = max(found, key=lambda notation: sum(limits is not None for limits in found[notation]))
     if unknown := [label for label, limits in zip(labels, found[notation], strict=True) if limits is None]:
@@ -77,6 +81,14 @@ def parse_times(name: str, labels: Sequence[str], dimscale: str | None = None) -
     scale = Scale("intervals", tidy, [start for start, _ in limits], [end for _, end in limits], notation)
     check_intervals(name, labels, scale, allow_gaps=True)
     return scale
+
+
+def _are_shortened_periods(texts: list[str]) -> bool:
+    """Whether these are like "2001-02", "2002-03" or "2005-07", "2010-12": periods of one length, and not months."""
+    if len(set(texts)) < 2 or not all(re.fullmatch(r"\d{4}-\d\d", text) for text in texts):
+        return False
+    spans = {(int(text[5:]) - int(text[:4])) % 100 for text in texts}
+    return len(spans) == 1 and 0 < min(spans) < 10
 
 
 def following_dates(labels: Sequence[str], n: int) -> list[str] | None:
@@ -126,10 +138,8 @@ def _is_month_end(day: date) -> bool:
 
 def _dates(days: list[date]) -> Scale:
     # Months count as equal, and month ends as the close of the day, so that such series step evenly.
-    if all(_is_month_end(day) for day in days):
-        within = [1.0] * len(days)
-    else:
-        within = [(day.day - 1) / 31 for day in days]
+    at_end = all(_is_month_end(day) for day in days)
+    within = [1.0 if at_end else (day.day - 1) / 31 for day in days]
     points = [day.year + (day.month - 1 + part) / 12 for day, part in zip(days, within, strict=True)]
     return Scale("points", [day.isoformat() for day in days], points, points, "date")
 
