@@ -1,5 +1,7 @@
 """Demographic arrays with metadata."""
 
+from dembase.accounts.movements import Movements
+from dembase.accounts.projection import derive_population, project
 from dembase.arrays import Counts, DemographicArray, Values
 from dembase.binning import (
     age_to_age_group,
@@ -20,6 +22,9 @@ __all__ = [
     "Counts",
     "DemographicArray",
     "Values",
+    "Movements",
+    "derive_population",
+    "project",
     "DemographicError",
     "DemographicWarning",
     "read_counts",

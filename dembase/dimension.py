@@ -337,7 +337,7 @@ def check_dimensions(dimensions: Sequence[Dimension]) -> None:
         raise DemographicError("An array cannot have both iterations and quantiles.")
 
 
-def check_options(names: Iterable[str], **options: Mapping[str, Any] | None) -> None:
+def check_options(names: Iterable[str], /, **options: Mapping[str, Any] | None) -> None:
     """Refuse options such as `dimtypes` that are not dicts, or that name a dimension which is absent."""
     known = list(names)
     for option, by_name in options.items():

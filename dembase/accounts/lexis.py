@@ -40,10 +40,13 @@ def periods_between(points: Dimension, period_label: str) -> Dimension:
     """The periods between points. From 2000 to 2005 is "2001-2005", or "2000-2004" if labelled by their start."""
     check_choice("period_label", period_label, ("end", "start"))
     times = points.starts
-    whole_years = np.allclose(times, times.round(), rtol=0, atol=1e-6)
-    if points.notation == "date":
+    if points.notation == "date" and _are_whole(np.diff(times)):
+        # Dates settle the calendar: a year is named for its last day, or for its first.
         points = replace(points, notation="plain")
-    if period_label == "start" and whole_years and points.notation not in PARTS_OF_YEAR:
+        times = (np.ceil if period_label == "end" else np.floor)(times.round(6)) - 1
+    elif points.notation == "date":
+        points = replace(points, notation="month")
+    elif period_label == "start" and _are_whole(times) and points.notation not in PARTS_OF_YEAR:
         times = times - 1
     return points.with_intervals(times[:-1], times[1:])
 
@@ -58,3 +61,7 @@ def dominant_position(sex: Dimension, dominant: str) -> int:
             "Name the parents' sex with `dominant`.",
         )
     return sex.keys.index(key)
+
+
+def _are_whole(numbers: np.ndarray) -> bool:
+    return np.allclose(numbers, numbers.round(), rtol=0, atol=1e-6)
