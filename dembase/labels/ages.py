@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dembase.errors import DemographicError
 from dembase.labels.scale import MAX_LABEL_LENGTH, NUMBER, Scale, check_intervals, folded, number_text, unreadable
 
-_FILLER = re.compile(r"(?<![^\W\d])(?:of age|aged?|ages|years?|yrs?|y|old|år|ans?|años?|jahre?)(?![^\W\d])\.?|_")
+_FILLER = re.compile(r"(?<![^\W\d_])(?:of age|aged?|ages|years?|yrs?|y|old|år|ans?|años?|jahre?)(?![^\W\d_])\.?|_")
 _OVER = r"(?:over|older|above|more|up|upwards?|plus|mer|mehr|älter|más|derover|däröver)"
 _FORMS = [
     ("single", re.compile(NUMBER)),
