@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, Protocol
 import numpy as np
 
 if TYPE_CHECKING:
-    from dembase import Dimension
+    from dembase.dimension import Dimension
 
 Path = tuple[str, ...]
 

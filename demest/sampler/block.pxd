@@ -1,0 +1,30 @@
+from demest.sampler.margin cimport Margin
+from demest.sampler.part cimport Part, Step
+
+
+cdef class Table(Part):
+    cdef Margin margin
+    cdef Py_ssize_t size
+    cdef double* precision
+    cdef double* gradient   # at the shift of 0
+    cdef double* shift      # accepted so far
+    cdef double* remainder  # at `shift`
+    cdef double* trial
+    cdef double* trial_remainder
+
+    cdef double change(self, Step* step) noexcept nogil
+    cdef void decide(self, bint accepted) noexcept nogil
+
+
+cdef class Block(Part):
+    cdef Table table
+    cdef int n_member, n_move, n_sweep, n_term
+    cdef void** members
+    cdef void** moves
+    cdef void** sweeps
+    cdef void** terms
+    cdef double* acceptance
+    cdef double* split
+
+    cdef void update(self, Margin pending, Step* step) noexcept nogil
+    cdef void move_together(self, Step* step) noexcept nogil

@@ -1,0 +1,3 @@
+from demest.sampler.kernel_types cimport Kernels
+
+cdef const Kernels* kernels() noexcept nogil
