@@ -7,10 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dembase.blocks import along
 from dembase.dimension import UNIQUE_DIMTYPES, Dimension, check_options
 from dembase.errors import DemographicError, listing, suggestion, warn
 from dembase.labels.scale import label_text, number_text
 from dembase.labels.times import PARTS_OF_YEAR
+from dembase.triangles import merged_triangles
 
 Concordances = Mapping[str, Mapping[str, str]]
 Layout = Sequence[Dimension]
@@ -32,8 +34,11 @@ def cell_map(
     shape = [len(dimension) for dimension in source]
     axes, groups = collapse_plan(source, target, concordances, (source_name, target_name))
     flat, left_out = np.zeros(shape, dtype=np.intp), np.zeros(shape, dtype=bool)
+    triangles = planned_triangles(source, axes, groups)
     for axis, dimension in zip(axes, target, strict=True):
-        group = groups[axis].reshape([-1 if other == axis else 1 for other in range(len(shape))])
+        group = along(groups[axis], axis, len(shape))
+        if triangles is not None and dimension.dimtype == "triangle":
+            group = groups[axis][triangles]
         flat *= len(dimension)
         flat += group
         left_out |= group < 0
@@ -91,7 +96,8 @@ def collapse_plan(
         if axis is None:
             raise DemographicError(
                 f"`{names[0]}` does not cover `{names[1]}`.",
-                f"{names[1]} has the dimension `{wanted.name}`, but {names[0]} has {listing((d.name for d in source), 9)}.",
+                f"{names[1]} has the dimension `{wanted.name}`, "
+                f"but {names[0]} has {listing((d.name for d in source), 9)}.",
                 _absent_dimension_fix(wanted, source, names),
             )
         axes.append(axis)
@@ -99,10 +105,17 @@ def collapse_plan(
     return axes, groups
 
 
+def planned_triangles(source: Layout, axes: Sequence[int], groups: Sequence[np.ndarray]) -> np.ndarray | None:
+    """For a `collapse_plan` that keeps Lexis triangles, the one that each source cell falls in; None if its own."""
+    if not any(source[axis].dimtype == "triangle" for axis in axes):
+        return None
+    return merged_triangles(source, [group if axis in axes else None for axis, group in enumerate(groups)])
+
+
 def extend_plan(
     source: Layout, target: Layout, concordances: Concordances | None, names: Names
 ) -> tuple[list[int | None], list[np.ndarray]]:
-    """The source axis (or None) of each target dimension, and for each source axis the position to copy to each label."""
+    """The source axis (or None) of each target dimension, and by source axis the position to copy to each label."""
     _check_concordances(concordances, source, target)
     axes = pair_dimensions(source, target, concordances)
     positions = []
@@ -187,7 +200,7 @@ def settle(a: Dimension, b: Dimension) -> tuple[Dimension, Dimension]:
 
 
 def common_limits(a: Dimension, b: Dimension, names: Names) -> tuple[np.ndarray, np.ndarray]:
-    """The starts and ends (two rows) of two ordered dimensions, on one axis and rounded so that they compare exactly."""
+    """The starts and ends (two rows) of two ordered dimensions, on one axis and rounded to compare exactly."""
     a, b = settle(a, b)
     if a.dimtype != b.dimtype:
         raise DemographicError(f"`{a.name}` is {a.dimtype} in {names[0]}, but {b.dimtype} in {names[1]}.")

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dembase import blocks
+from dembase.accounts import measures
 from dembase.dimension import UNIQUE_DIMTYPES, Dimension, check_dimensions, check_options, distinct_dimension
 from dembase.errors import DemographicError, listing, suggestion, warn
 from dembase.frames import cells_from_frame
@@ -72,7 +73,8 @@ class DemographicArray:
         if cells.shape != tuple(map(len, dimensions)):
             raise DemographicError(
                 "The array does not have the shape of its labels.",
-                f"Its shape is {cells.shape}, but `coords` has {listing((f'{len(d)} for {d.name}' for d in dimensions), 9)}.",
+                f"Its shape is {cells.shape}, "
+                f"but `coords` has {listing((f'{len(d)} for {d.name}' for d in dimensions), 9)}.",
             )
         self._set(blocks.take(cells, [order for _, order in found]), dimensions)
 
@@ -328,30 +330,15 @@ class Counts(DemographicArray):
     round3 = noise.round3
     attach_subtotals = subtotals.attach_subtotals
     subtotals = subtotals.subtotals
-
-    def exposure(self, **options: Any) -> Counts:
-        """Person-years lived between the times of this population."""
-        from dembase.accounts.measures import exposure
-
-        return exposure(self, **options)
-
-    def exposure_births(self, *births: Counts, **options: Any) -> Counts:
-        """Person-years lived by the potential parents of `births`."""
-        from dembase.accounts.measures import exposure_births
-
-        return exposure_births(self, *births, **options)
-
+    exposure = measures.exposure
+    exposure_births = measures.exposure_births
     plot_pyramid = pyramid.plot_pyramid
 
 
 class Values(DemographicArray):
     """Rates, probabilities, means and other things that do not add up. See DemographicArray for the arguments."""
 
-    def tfr(self) -> Any:
-        """The total fertility rate of these age-specific rates."""
-        from dembase.accounts.measures import tfr
-
-        return tfr(self)
+    tfr = measures.tfr
 
 
 def _dimension_and_order(
@@ -369,6 +356,8 @@ def _own_copy(array: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(array):
             raise TypeError("complex numbers are not allowed")
-        return array.astype(float).filled(np.nan) if np.ma.isMaskedArray(array) else np.array(array, dtype=float)
+        if isinstance(array, np.ma.MaskedArray):
+            return np.ma.filled(array.astype(float), np.nan)
+        return np.array(array, dtype=float)
     except (TypeError, ValueError) as error:
         raise DemographicError("The cells must be a rectangular array of numbers.", str(error)) from None

@@ -92,7 +92,7 @@ class Schedule:
         first.given_ax = None if self.given_ax is None else self.given_ax[corner]
         return first
 
-    def along_age(self, vector: Array) -> Array:
+    def along_age(self, vector: np.ndarray) -> np.ndarray:
         """A vector over ages, shaped to broadcast against the rates."""
         return vector.reshape([-1 if axis == self.axis else 1 for axis in range(len(self.rates.dims))])
 

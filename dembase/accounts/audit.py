@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dembase.accounts.grid import Grid
-from dembase.accounts.ledger import UPPER, Array, Flow, Mask, changes, passage, tolerance
+from dembase.accounts.ledger import UPPER, Array, Flow, Index, Mask, changes, passage, tolerance
 from dembase.dimension import Dimension
 
 
@@ -20,7 +20,7 @@ class Finding(NamedTuple):
     found: Array
     starts_older: bool = False
     """Whether ages are those at the start of the period, and not at its end."""
-    strata: Array | None = None
+    strata: Index | None = None
     """For a pool, one stratum that belongs to each."""
 
 
@@ -52,7 +52,7 @@ def as_frame(finding: Finding, grid: Grid, draws: Dimension | None) -> pd.DataFr
     if grid.age:
         positions[grid.age.name] = np.minimum(age + finding.starts_older, len(grid.age) - 1)
     if grid.strata:
-        stratum = stratum if finding.strata is None else finding.strata.astype(int)[stratum]
+        stratum = stratum if finding.strata is None else finding.strata[stratum]
         cells = np.unravel_index(stratum, [len(dimension) for dimension in grid.strata])
         positions |= {dimension.name: cell for dimension, cell in zip(grid.strata, cells, strict=True)}
     layout = grid.cells.with_dimension("triangle", None).layout

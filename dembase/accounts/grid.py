@@ -235,7 +235,7 @@ class Grid:
     def counts_in(self, form: Form, name: str, x: Counts) -> tuple[Form, Array]:
         """Sum counts into a form. Returns the form that they fill, which lacks triangles if they do, and the cells."""
         if self.age and form.find("age"):
-            self._check_triangles(name, x, form)
+            self._check_triangles(name, x)
         if x._find("triangle") is None:
             form = form.with_dimension("triangle", None)
         if x._find("quantile"):
@@ -251,27 +251,13 @@ class Grid:
                 )
         return form, summed_to(x, layout, names=names)
 
-    def _check_triangles(self, name: str, x: DemographicArray, form: Form) -> None:
+    def _check_triangles(self, name: str, x: DemographicArray) -> None:
         if cohort := x._find("cohort"):
             raise DemographicError(f"`{name}` is by `{cohort.name}`.", "Try rotate_age_time() to get ages and periods.")
-        if x._find("triangle") is None:
-            return
-        if not self.by_triangle:
+        if x._find("triangle") and not self.by_triangle:
             raise DemographicError(
                 f"`{name}` has Lexis triangles, which go with age at the event.", "Leave out age_at='end'."
             )
-        for dimtype in ("age", "time"):
-            theirs, ours = x._find(dimtype), form.find(dimtype)
-            if (
-                theirs
-                and ours
-                and np.any((theirs.as_intervals().ends - theirs.as_intervals().starts) < self.step - 1e-6)
-            ):
-                raise DemographicError(
-                    f"The Lexis triangles of `{name}` are smaller than the account's.",
-                    f"It has `{theirs.name}` {theirs.span()}, and the account has {ours.span()}.",
-                    "Small triangles do not add up to large ones. Try collapse_dimension('triangle').",
-                )
 
     def check_period_label(self, name: str, x: DemographicArray) -> None:
         """Say so if the other `period_label` would make a series' periods cover the account's."""

@@ -199,4 +199,5 @@ def split_triangles(values: Array, channels: Channels, rng: np.random.Generator 
         to_match = (ins.sum(axis=-2) == outs)[..., None, :] & (ins > 0)
         lower[..., entering, :] = np.where(to_match, share_out(lower_outs, ins, rng), lower[..., entering, :])
     lower[np.isnan(values)] = np.nan
-    return np.concatenate([lower, values - lower], axis=1) + 0.0  # adding zero clears the sign of -0.0
+    both: Array = np.concatenate([lower, values - lower], axis=1, dtype=float)
+    return both + 0.0  # adding zero clears the sign of -0.0

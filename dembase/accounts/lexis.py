@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dembase.arrays import Counts
+import dembase
 from dembase.checks import check_choice
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError, suggestion
@@ -16,7 +16,7 @@ from dembase.labels.times import PARTS_OF_YEAR
 TRIANGLES = Dimension("triangle", "triangle", "triangles", ("Lower", "Upper"))
 
 
-def time_points(population: Counts, name: str, *, at_least: int = 2) -> Dimension:
+def time_points(population: dembase.Counts, name: str, *, at_least: int = 2) -> Dimension:
     """The times of a population, as points."""
     time = population._find("time")
     if time is None:

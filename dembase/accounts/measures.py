@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+import dembase
 from dembase.accounts.lexis import TRIANGLES, dominant_position, periods_between, time_points
 from dembase.align import Layout, pair_dimensions
-from dembase.arrays import Counts, Values
 from dembase.checks import check_choice, check_number
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError
@@ -20,8 +20,8 @@ CHILDBEARING_AGES = (15, 50)
 
 
 def exposure(
-    population: Counts, *, triangles: bool = False, open_triangles: str = "weighted", period_label: str = "end"
-) -> Counts:
+    population: dembase.Counts, *, triangles: bool = False, open_triangles: str = "weighted", period_label: str = "end"
+) -> dembase.Counts:
     """Person-years lived in each period: its length times the mean of the populations at its start and end.
 
     The period between points 2000 and 2001 is called "2001", or "2000" with `period_label="start"`, which suits
@@ -59,20 +59,20 @@ def exposure(
 
 
 def exposure_births(
-    population: Counts,
-    births: Counts | Values | None = None,
+    population: dembase.Counts,
+    births: dembase.Counts | dembase.Values | None = None,
     *,
     triangles: bool | None = None,
     dominant: str = "Female",
     period_label: str = "end",
-) -> Counts:
+) -> dembase.Counts:
     """Person-years lived by the `dominant` sex, in the layout of `births`.
 
     They are repeated, not split, over the child's sex and any `_child` dimension. Births without age get the
     person-years at ages 15 to 49. Without `births`, the result has those ages and the population's other dimensions.
     By default it has Lexis triangles if `births` has.
     """
-    if births is not None and not isinstance(births, Counts | Values):
+    if births is not None and not isinstance(births, dembase.Counts | dembase.Values):
         raise DemographicError(f"`births` must be Counts, not {type(births).__name__}.")
     by_triangle = births is not None and births._find("triangle") is not None
     years = exposure(population, triangles=by_triangle or bool(triangles), period_label=period_label)
@@ -101,10 +101,10 @@ def exposure_births(
             f"Try births.collapse_dimension({parents[absent[0]].name!r}), or rename() to give both the same name.",
         )
     cells = np.expand_dims(summed_to(years, parents, names=("exposure", "births")), repeated)
-    return Counts._build(np.broadcast_to(cells, [len(dimension) for dimension in layout]), layout)
+    return dembase.Counts._build(np.broadcast_to(cells, [len(dimension) for dimension in layout]), layout)
 
 
-def tfr(rates: Values) -> Any:
+def tfr(rates: dembase.Values) -> Any:
     """The total fertility rate: rate times width, summed over age, the child's sex and any `_child` dimension.
 
     Each Lexis triangle counts for half its age group's width. The result is a float if no dimension is left.

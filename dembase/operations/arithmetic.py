@@ -35,7 +35,13 @@ def apply_ufunc(x: dembase.DemographicArray, ufunc: np.ufunc, method: str, *inpu
     if method != "__call__" or options or ufunc.nout != 1 or ufunc.signature or len(inputs) > 2:
         return NotImplemented
     arrays = [each for each in inputs if isinstance(each, dembase.DemographicArray)]
-    if len(arrays) == 2:
+    if len(arrays) == 2 and (whole := _beside_totals(*arrays)) is not None:
+        layout = [*whole.dimensions[: len(whole.dims) - whole._has_draws], _shared_draws(*arrays)]
+        cells = [
+            repeated_to(each, layout, None, (name, "the result")) for each, name in zip(arrays, _NAMES, strict=True)
+        ]
+        is_counts = isinstance(whole, dembase.Counts)
+    elif len(arrays) == 2:
         left, right, layout = aligned(*arrays)
         cells = [left, right]
         is_counts = _gives_counts(ufunc, *(isinstance(each, dembase.Counts) for each in arrays))
@@ -48,9 +54,35 @@ def apply_ufunc(x: dembase.DemographicArray, ufunc: np.ufunc, method: str, *inpu
         result = ufunc(*cells)
     if result.dtype == bool:
         return result
+    _check_order_of_quantiles(x, result)
     for each in arrays:
         each._note_lost_subtotals()
     return (dembase.Counts if is_counts else dembase.Values)._build(result, layout)
+
+
+def _beside_totals(a: dembase.DemographicArray, b: dembase.DemographicArray) -> dembase.DemographicArray | None:
+    """The other array, if one is a count for each draw. That acts as a number does, so x / x.sum() gives shares."""
+    for totals, other in ((a, b), (b, a)):
+        is_totals = isinstance(totals, dembase.Counts) and totals.dims == ("iteration",)
+        if is_totals and other.dims != totals.dims and not other._find("quantile"):
+            return other
+    return None
+
+
+def _shared_draws(a: dembase.DemographicArray, b: dembase.DemographicArray) -> Dimension:
+    if a._has_draws and b._has_draws:
+        containing(a.dimensions[-1], b.dimensions[-1], None, _NAMES)  # refuses different numbers of draws
+    return (a if a._has_draws else b).dimensions[-1]
+
+
+def _check_order_of_quantiles(x: dembase.DemographicArray, result: np.ndarray) -> None:
+    if quantile := x._find("quantile"):
+        before, after = (np.moveaxis(cells, x._axis(quantile.name), 0) for cells in (x.to_numpy(), result))
+        if np.any((before[1:] > before[:-1]) & (after[1:] < after[:-1])):
+            raise DemographicError(
+                "This would put the quantiles out of order, so their labels would be wrong.",
+                "Do the arithmetic on the draws, and take quantiles last.",
+            )
 
 
 def apply_function(x: dembase.DemographicArray, function: Any, types: Any, args: Any, options: Any) -> Any:
@@ -126,7 +158,7 @@ def _check_unshared(
         if one.base_name == other.base_name and one.base_name in (one.name, other.name):
             raise DemographicError(
                 f"One array has `{one.name}` and the other `{other.name}`.",
-                f"Try add_pair({one.base_name!r}) on the array without the pair, or rename() its dimension.",
+                f"Try add_pair({one.base_name!r}) on the array without the pair, or pair_to_state() on the other.",
             )
     if not isinstance(a, dembase.Counts):
         return
@@ -161,7 +193,7 @@ def _shared_dimension(a: Dimension, b: Dimension, a_counts: bool, b_counts: bool
         raise DemographicError(
             f"The arrays have nothing in common along `{a.name}`.", f"One has {a.span()}, and the other {b.span()}."
         )
-    left_out = []
+    left_out: list[str] = []
     for dimension, is_counts in ((a, a_counts), (b, b_counts)):
         used = containing(dimension, shared, None, _NAMES) >= 0
         if not is_counts:

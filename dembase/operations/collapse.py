@@ -16,6 +16,7 @@ from dembase.errors import DemographicError, listing
 from dembase.labels.scale import number_text
 from dembase.operations.compatible import sum_by, weights_for, with_draws_of
 from dembase.operations.select import positions_of
+from dembase.triangles import merged_triangles, moved_between_triangles
 
 Merges = Mapping[int, tuple[np.ndarray, Dimension | None]]
 
@@ -56,7 +57,8 @@ def collapse_intervals(
     """Merge age groups or periods: at exact ages or times `breaks`, to a common `width`, or the labels in `old`.
 
     The outer limits never change, so the last break starts the last group. `dimension` defaults to age, or else to the
-    only dimension with intervals. Values need `weights`.
+    only dimension with intervals. Values need `weights`. Lexis triangles keep their meaning: "Lower" holds those who
+    entered the merged age group during the merged period.
     """
     axis = interval_axis(x, dimension)
     fine = x.dimensions[axis].as_intervals()
@@ -81,7 +83,30 @@ def collapse_intervals(
             f"{coarse.take(np.flatnonzero(short)).span()} would be only partly covered by {fine.span()}.",
             "Use collapse_categories() to pool them under a plain label.",
         )
+    triangles = merged_triangles(x.dimensions, [group if other == axis else None for other in range(len(x.dims))])
+    if triangles is not None:
+        x, weights = _with_triangles_moved(x, weights, triangles)
     return merge(x, {axis: (group, coarse)}, weights)
+
+
+def _with_triangles_moved(
+    x: dembase.DemographicArray, weights: dembase.DemographicArray | None, triangles: np.ndarray
+) -> tuple[dembase.DemographicArray, dembase.DemographicArray | None]:
+    """An array and its weights, with each cell in the Lexis triangle where it will belong."""
+    x = with_draws_of(x, weights)
+    triangles = triangles if triangles.ndim == len(x.dims) else triangles[..., None]
+
+    def moved(cells: np.ndarray) -> np.ndarray:
+        return moved_between_triangles(cells, x.dimensions, triangles)
+
+    if isinstance(x, dembase.Counts):
+        return x._derive(moved(x.to_numpy()), x.dimensions), weights
+    if weights is None:
+        return x, None
+    spread = np.broadcast_to(weights_for(weights, x.dimensions), x.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = moved(np.where(spread == 0, 0, x.to_numpy() * spread)) / moved(spread)
+    return x._build(means, x.dimensions), x._build(moved(spread), x.dimensions)
 
 
 def interval_axis(x: dembase.DemographicArray, name: str | None) -> int:

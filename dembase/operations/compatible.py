@@ -9,10 +9,20 @@ import numpy as np
 
 import dembase
 from dembase import blocks
-from dembase.align import Concordances, Layout, Names, collapse_plan, describe_cells, extend_plan, pair_dimensions
+from dembase.align import (
+    Concordances,
+    Layout,
+    Names,
+    collapse_plan,
+    describe_cells,
+    extend_plan,
+    pair_dimensions,
+    planned_triangles,
+)
 from dembase.checks import check_array
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError
+from dembase.triangles import moved_between_triangles
 
 
 def make_compatible(
@@ -44,6 +54,8 @@ def summed_to(
             f"`{names[0]}` has draws, but `{names[1]}` has none.", "Try collapse_iterations() for a single estimate."
         )
     axes, groups = collapse_plan(x.dimensions, shared, concordances, names)
+    if (triangles := planned_triangles(x.dimensions, axes, groups)) is not None:
+        x = x._build(moved_between_triangles(x.to_numpy(), x.dimensions, triangles), x.dimensions)
     summed = sum_by(x, groups)
     summed = summed.transpose(*axes, *(axis for axis in range(summed.ndim) if axis not in axes))
     return summed.reshape([len(dimension) if dimension in shared else 1 for dimension in layout])

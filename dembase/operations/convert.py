@@ -69,7 +69,8 @@ def from_xarray(
     if {"chain", "draw"} <= set(da.dims):
         da = da.stack(iteration=("chain", "draw"), create_index=False)
     coords: dict[str, Any] = {}
-    types, scales = {}, {}
+    types: dict[str, Any] = {}
+    scales: dict[str, Any] = {}
     for name in map(str, da.dims):
         if name not in da.coords:
             if name != "iteration":
@@ -87,7 +88,7 @@ def from_xarray(
 
 
 def _recorded_dimension(name: str, labels: list[object], attributes: Mapping[str, Any]) -> Dimension | None:
-    """The dimension that `to_xarray` recorded, if its labels still apply. Labels alone can lose "2000-2005"'s limits."""
+    """The dimension that `to_xarray` recorded, if its labels still apply. A lone "2000-2005" is ambiguous."""
     try:
         recorded = Dimension.from_dict(json.loads(attributes["dembase"]))
         positions = [recorded.labels.index(label_text(label)) for label in labels]

@@ -21,12 +21,12 @@ from dembase.operations.collapse import collapse_intervals, interval_axis, merge
 
 
 def rename(x: dembase.DemographicArray, names: Mapping[str, str] | None = None, /, **more: str) -> Any:
-    """Rename dimensions, as in `x.rename(year="time")`. Categories and pairs take the role that the new name implies."""
+    """Rename dimensions, as in `x.rename(year="time")`. Categories and pairs take the role that the name implies."""
     check_options(x.dims, names=names)
     changed = {}
     for old, new in {**(names or {}), **more}.items():
         dimension = x._dimension(old)
-        if not isinstance(new, str) or not new or dimension.dimtype == "iteration":
+        if not isinstance(new, str) or not new or "iteration" in (old, new):
             raise DemographicError(f"`{old}` cannot be renamed {new!r}.")
         if dimension.dimscale == "categories" or infer_dimtype(new) in PAIR_SUFFIXES:
             changed[x._axis(old)] = infer_dimension(new, dimension.labels)

@@ -167,8 +167,7 @@ def extrapolate(
         check_count("n", n)
         whole, order = _joined([old, old.following(n)])
     else:
-        scale = old.dimscale if old.dimscale != "undecided" else None
-        whole, order = distinct_dimension(old.name, [*old.labels, *as_list(labels)], old.dimtype, scale)
+        whole, order = _extended(old, as_list(labels))
     kept = np.flatnonzero(order < len(old))
     if kept[-1] - kept[0] + 1 > len(old):
         raise DemographicError(
@@ -189,6 +188,20 @@ def extrapolate(
         raise DemographicError("Exponential `growth` must be above -1.", "For a fall of 2% a year, pass growth=-0.02.")
     grown = cells * (1 + rate) ** years if type == "exponential" else cells + rate * years
     return x._derive(np.where(years == 0, cells, grown), _with(x, axis, whole))
+
+
+def _extended(old: Dimension, labels: Sequence[object]) -> tuple[Dimension, np.ndarray]:
+    """A dimension with more labels, read as its own are, and the order that sorts old and new labels to match it."""
+    scale = old.dimscale if old.dimscale != "undecided" else None
+    whole, order = distinct_dimension(old.name, [*old.labels, *labels], old.dimtype, scale)
+    if (old.notation, whole.notation) == ("exact", "plain") and np.all(whole.ends - whole.starts > 1):
+        whole = old.with_intervals(whole.starts + 1, whole.ends)
+    if not set(old.limits) <= set(whole.limits):
+        raise DemographicError(
+            f"The new labels would change the meaning of those that `{old.name}` has.",
+            f"It has {old.span()}, and the new ones are {listing(labels)}.",
+        )
+    return whole, order
 
 
 def growth(x: dembase.DemographicArray, along: str | None = None, *, type: str = "exponential") -> Any:

@@ -41,6 +41,11 @@ def expand_intervals(
     coarse = x.dimensions[axis].as_intervals()
     if (breaks is None) == (width is None):
         raise DemographicError("Give either `breaks` or `width`.")
+    if isinstance(x, dembase.Counts) and (triangle := x._find("triangle")):
+        raise DemographicError(
+            "Counts by Lexis triangle cannot be split into smaller ages or periods.",
+            f"Try collapse_dimension({triangle.name!r}) first.",
+        )
     cuts = breaks_of_width(coarse, width) if breaks is None else checked_breaks(breaks).round(6)
     limits = np.array(coarse.limits).round(6)
     for cut in cuts[(cuts < limits.min()) | (cuts > limits.max())]:

@@ -295,7 +295,10 @@ SINGLE_YEARS = {"age": [*range(10), "10+"], "triangle": ["Lower", "Upper"], **PE
         (lambda: Movements(POPULATION, exits={"deaths": Values([1], PERIOD)}), "project"),
         (lambda: Movements(POPULATION, exits={"deaths": Counts([1], PERIOD)}), "dimension `age`"),
         (lambda: Movements(POPULATION, exits={"deaths": DEATHS}, age_at="end"), "Lexis triangles"),
-        (lambda: Movements(POPULATION, exits={"deaths": Counts(np.ones((11, 2, 1)), SINGLE_YEARS)}), "smaller"),
+        (
+            lambda: Movements(POPULATION, exits={"deaths": Counts(np.ones((11, 2, 1)), SINGLE_YEARS)}),
+            "cannot be merged",
+        ),
         (lambda: Movements(POPULATION, by_triangle([[1, 1]], ["0-9"])), "parents' ages"),
         (lambda: Movements(POPULATION.subarray(age=AGES[:2])), "last one open"),
         (lambda: Movements(Counts(np.ones((3, 2)), {"age": AGES, "time": [2000, 2001]})), "as wide as"),
