@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from dembase import DemographicArray
+from dembase.dimension import Dimension
 from dembase.operations.compatible import repeated_to
 from demest.plan.priors.term import TermPlan
 from demest.plan.scales import fixed
@@ -34,12 +36,19 @@ class KnownPlan(TermPlan, priors=[Known]):
     """A mean and a variance for each element."""
 
     def _set_up(self, model: ResolvedModel) -> None:
-        self.known, self.relative_variance = self._spread(self.prior.mean), self._spread(self.prior.sd) ** 2
+        self.known, self.relative_variance = (cells.flatten() for cells in self.known_at(self.dimensions))
         self.scales["scale_error"] = fixed(float(self.relative_variance.any()))
 
-    def _spread(self, value: DemographicArray | float) -> np.ndarray:
-        cells = repeated_to(value, self.dimensions) if isinstance(value, DemographicArray) else value
-        return np.broadcast_to(np.asarray(cells, dtype=float), tuple(self.lengths.values())).flatten()
+    def known_at(self, dimensions: Sequence[Dimension]) -> tuple[np.ndarray, np.ndarray]:
+        """Arrays must have these labels, so for a forecast they run beyond the data."""
+
+        def spread(name: str) -> np.ndarray:
+            value = getattr(self.prior, name)
+            if isinstance(value, DemographicArray):
+                value = repeated_to(value, dimensions, names=(f"Known({name})", self.name))
+            return np.broadcast_to(np.asarray(value, dtype=float), tuple(map(len, dimensions)))
+
+        return spread("mean"), spread("sd") ** 2
 
 
 class FlatPlan(TermPlan, priors=[Flat]):

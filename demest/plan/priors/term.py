@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dembase.dimension import Dimension
+from dembase.errors import DemographicError
 from demest.plan.layout import Dims, element_index
 from demest.plan.plan import Path, Variable
 from demest.plan.scales import ScaleLaw, fixed, scale_law
@@ -24,6 +25,7 @@ from demest.spec.terms import term_name
 # Gives the stored draws at a path, iteration first.
 Draws = Callable[[Path], np.ndarray]
 Components = dict[str, tuple[tuple[Dimension, ...], np.ndarray]]
+Forward = tuple[np.ndarray | float, dict[str, np.ndarray]]
 
 _PLANS: dict[type[Prior], type[TermPlan]] = {}
 
@@ -112,6 +114,29 @@ class TermPlan:
     def components(self, get: Draws) -> Components:
         """The parts of the effect that can be shown, such as its level, with their dimensions and draws."""
         return {}
+
+    def known_at(self, dimensions: Sequence[Dimension]) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """`known` and `relative_variance` at new labels, as numbers or in the shape of these dimensions."""
+        return float(self.known[0]), 1.0
+
+    def check_forward(self, along: str) -> None:
+        """Refuse a forecast along one of the term's dimensions if the prior says nothing of new elements."""
+        if self.error.typical == math.inf:
+            raise DemographicError(
+                f"`{self.name}` has a flat prior, which says nothing about new labels of `{along}`.",
+                "To forecast, give it a prior such as DLM() or Exch().",
+            )
+
+    def forward(self, along: str, n_new: int, get: Draws, rng: np.random.Generator) -> Forward:
+        """Draws of the structure at the next `n_new` labels of `along`, and of those `components` that have `along`.
+
+        Each has a row for each row that `get` gives, and its usual axes. A component carries on from its fitted
+        values, so any constant that `components` takes from those is taken from these. The caller adds the known
+        part, the covariates and the errors.
+        """
+        if self.has_structure:
+            raise DemographicError(f"The `{type(self.prior).__name__}` prior of `{self.name}` cannot be forecast.")
+        return 0.0, {}
 
     def flat_directions(self) -> Iterator[FlatDirections]:
         """Everything in the term, apart from scales, whose prior is improper."""
@@ -203,3 +228,7 @@ class TermPlan:
     def scale(self, name: str, get: Draws) -> np.ndarray | float:
         """Draws of one of `scales`, or its value if it is fixed."""
         return get(self.hyper(name)) if self.scales[name].is_free else self.scales[name].typical
+
+    def scale_over(self, name: str, get: Draws) -> np.ndarray:
+        """One of `scales`, with axes to broadcast against draws over `dimensions`."""
+        return np.reshape(self.scale(name, get), (-1, *[1] * len(self.dimensions)))
