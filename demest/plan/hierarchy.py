@@ -181,8 +181,6 @@ class HierarchyPlan:
         if not self.is_bounded:
             return Cells(*arguments, self.changing)
         idle = self.size == 0
-        if self.changing:
-            idle = np.zeros_like(idle) if self.structural is None else self.to_storage(self.structural)
         exact = ~idle & self.is_exact
         lower, upper = np.where(exact, self.y, self.lower), np.where(exact, self.y, self.upper)
         return BoundedCells(*arguments, self.changing, lower=lower, upper=upper, idle=idle)

@@ -1,0 +1,159 @@
+"""The plan of `estimate_counts`: a system model of unknown true counts, and a model for each source of data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dembase import Counts, DemographicError
+from dembase.align import Concordances
+from demest import spec
+from demest.plan.count_checks import check_datasets, check_system, checked_concordances
+from demest.plan.count_moves import plan_directions
+from demest.plan.count_start import Source, fill_gaps, find_start, source_of
+from demest.plan.factors import plan_data_model, plan_system_model, structural_cells
+from demest.plan.hierarchy import HierarchyPlan
+from demest.plan.link import FactorPlan, LinkPlan
+from demest.plan.matching import match, summing
+from demest.plan.model import plan_model
+from demest.plan.plan import Path, Variable
+from demest.sampler.chain import Chain
+from demest.sampler.counting import CountSampler, Slides
+
+
+def plan_counts(
+    model: spec.Model,
+    y: Counts,
+    exposure: Counts | None = None,
+    *,
+    data_models: Sequence[spec.Model],
+    datasets: Mapping[str, Counts],
+    concordances: Mapping[str, Concordances] | None = None,
+) -> CountsPlan:
+    """Check the models against their data, match each data set to the true counts, and find a start."""
+    exposure = check_system(model, y, exposure)
+    check_datasets(data_models, datasets)
+    concordances = checked_concordances(concordances, datasets)
+    sources = []
+    for each in data_models:
+        name, dataset = each.name, datasets[each.name]
+        sources.append(source_of(each, dataset, match(dataset, y, name=name, concordances=concordances.get(name))))
+    return CountsPlan(model, y, exposure, sources, concordances)
+
+
+def plan_rounded(model: spec.Model, y: Counts, exposure: Counts | None = None, weights: Any = None) -> CountsPlan:
+    """The plan of a Poisson model for randomly rounded counts, which are then the one source for the true counts."""
+    checked = plan_model(model, y, exposure, weights)
+    source = source_of(_rounding(model), y, np.arange(y.to_numpy().size))
+    return CountsPlan(model, y, checked.exposure, [source], {}, rounded=True)
+
+
+def _rounding(model: spec.Model) -> spec.Model:
+    return spec.Model(f"`{model.name}` ~ Round3()", env={})
+
+
+def _is_rounded(model: spec.Model) -> bool:
+    return getattr(model.likelihood, "rounded", False)
+
+
+class CountsPlan:
+    """A `demest.plan.plan.Plan`. The true counts are the cells of y in C order, and then those behind rounded sources."""
+
+    weights = None
+    default_n_burnin = 300
+
+    def __init__(
+        self,
+        model: spec.Model,
+        y: Counts,
+        exposure: Counts | None,
+        sources: Sequence[Source],
+        concordances: Mapping[str, Concordances],
+        rounded: bool = False,
+    ) -> None:
+        self.model, self.y, self.exposure, self.concordances = model, y, exposure, dict(concordances)
+        self.sources = {source.model.name: source for source in sources}
+        self.datasets = {name: source.dataset for name, source in self.sources.items()}
+        given = y.to_numpy().ravel()
+        self.size = np.ones(given.size) if exposure is None else exposure.to_numpy().ravel()
+        self.is_binomial = isinstance(model.likelihood, spec.Binomial)
+        upper = np.where(structural_cells(model, y) | (self.size == 0), 0, self.size if self.is_binomial else np.inf)
+        seen = np.any([source.index >= 0 for source in sources], axis=0)
+        self.free, self.unseen = np.flatnonzero(seen & (upper > 0)), np.flatnonzero(~seen & (upper > 0))
+        if not self.free.size and not rounded:
+            raise DemographicError("No data set has a value for any cell of `y` that could be above 0.")
+        # A `y` that is the same everywhere gives only the layout.
+        if not rounded and np.unique(given[~np.isnan(given) & (upper > 0)]).size == 1 < given.size:
+            given = np.full(given.size, np.nan)
+        guess = np.minimum(fill_gaps(given, np.nan_to_num(self.size), sources), upper)
+        start = find_start(guess, upper, sources, y)
+
+        hidden = [source for source in sources if _is_rounded(source.model)]
+        self.start = np.concatenate([start, *(np.nan_to_num(source.data) for source in hidden)])
+        cells = np.full(given.size, -1)
+        cells[self.free] = self.free
+        system = plan_system_model(
+            model,
+            Counts._build(guess.reshape(y.shape), y.dimensions),
+            cells,
+            self.start,
+            prefix=("model",),
+            size=None if exposure is None else exposure.to_numpy(),
+            rounded=rounded,
+        )
+        factors, movable = self._plan_sources(given.size)
+        upper = np.r_[upper, np.full(self.start.size - given.size, np.inf)]
+        self.link = LinkPlan(self.start, np.zeros(upper.size), upper, [system, *factors])
+        self.directions = plan_directions(movable, [source.index for source in sources], self.start)
+
+    def _plan_sources(self, first: int) -> tuple[list[FactorPlan], np.ndarray]:
+        """The factors of the data models, and all the true counts that move."""
+        factors, movable, n = [], [self.free], self.start.size
+        for name, source in self.sources.items():
+            model, dataset, size = source.model, source.dataset, source.data.size
+            sums = summing(source.index, size, n_true=n)
+            if _is_rounded(model):
+                own = np.where(source.totals(np.ones(source.index.size)) > 0, first + np.arange(size), -1)
+                prefix = ("data_models", name)
+                factors.append(
+                    plan_system_model(model, dataset, own, self.start, prefix=prefix, size=sums, rounded=True)
+                )
+                dataset = Counts._build(
+                    np.where(own < 0, np.nan, source.data).reshape(dataset.shape), dataset.dimensions
+                )
+                model, sums, first = _rounding(model), summing(np.arange(size), size, own, n), first + size
+                movable.append(own[own >= 0])
+            factors.append(plan_data_model(model, dataset, sums, self.start))
+        return factors, np.concatenate(movable)
+
+    @property
+    def hierarchies(self) -> dict[Path, HierarchyPlan]:
+        """Each hierarchical model, by the start of its paths."""
+        return self.link.hierarchies
+
+    @property
+    def hierarchy(self) -> HierarchyPlan:
+        """The system model."""
+        return self.hierarchies["model",]
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """What each draw stores."""
+        return (Variable(("y",), self.y.dimensions, "counts"), *self.link.variables)
+
+    @property
+    def bytes_per_chain(self) -> int:
+        """Roughly the working memory of one chain."""
+        return self.link.bytes_per_chain
+
+    def _moves(self, link: Any) -> list[Any]:
+        return [Slides(link, directions.cells, directions.stride) for directions in self.directions]
+
+    def chain(self, seed: np.random.SeedSequence) -> Chain:
+        """A new chain with a bit generator of its own."""
+        link, records = self.link.build()
+        unseen = (self.unseen, self.hierarchy.position[self.unseen], self.size[self.unseen])
+        sampler = CountSampler(link, self._moves(link), self.size.size, *unseen, self.is_binomial)
+        return Chain(sampler, {("y",): sampler.drawn, **records}, seed)

@@ -1,0 +1,160 @@
+"""Hierarchical models as factors, with each cell's eta following its count and size.
+
+Given a count and a size, eta is roughly normal, with a centre and a spread that are cheap to compute. A move keeps
+the standardised residual (eta - centre) / spread, so eta is nearly integrated out, and a large count is not pinned by
+its own rate. This is a change of variables, exact for any centre and spread; the spread is its Jacobian.
+"""
+
+from libc.math cimport INFINITY, NAN, exp, fabs, fmax, isnan, lgamma, log, log1p, sqrt
+
+from demest.sampler.factor cimport log_factorial, negative_binomial
+from demest.sampler.kernel_types cimport Span
+from demest.sampler.part cimport Step
+
+
+cdef class Follower(Factor):
+    """`hierarchy` must have changing data. Sizes are raised to `floor`, and eta lies from `lower` to `upper`."""
+
+    def __init__(self, Hierarchy hierarchy, position, double floor=0, double lower=-INFINITY, double upper=INFINITY):
+        self.hierarchy, self.n, self.position = hierarchy, len(position), self.hold_index(position)
+        self.floor, self.lower, self.upper = floor, lower, upper
+        self.parts.append(hierarchy)
+
+    cdef void start(self, Step* step) noexcept nogil:
+        self.hierarchy.start(step)
+
+    cdef void iterate(self, Step* step) noexcept nogil:
+        self.hierarchy.cells.expand()
+        self.hierarchy.iterate(step)
+
+    cdef void prepare_draw(self, Step* step) noexcept nogil:
+        self.hierarchy.prepare_draw(step)
+
+    cdef void set_noise(self, double noise) noexcept nogil:
+        self.noise = noise
+
+    cdef void set_mean(self, Point* point, double mean) noexcept nogil:
+        point.mean, point.base = mean, exp(mean)
+
+    cdef void load(self, Point* points) noexcept nogil:
+        cdef Span* cells = &self.hierarchy.cells.all
+        cdef Py_ssize_t i, at
+        self.set_noise(self.hierarchy.cells.noise.value[0])
+        for i in range(self.n):
+            at = self.position[i]
+            self.set_mean(points + i, cells.anchor[at] + cells.mean[at])
+            points[i].eta, points[i].residual = cells.anchor[at] + cells.value[at], NAN
+
+    cdef void store(self, const Point* points) noexcept nogil:
+        cdef Span* cells = &self.hierarchy.cells.all
+        cdef double* counts = self.hierarchy.cells.likelihood.y
+        cdef double* sizes = self.hierarchy.cells.likelihood.size
+        cdef Py_ssize_t i, at
+        for i in range(self.n):
+            at = self.position[i]
+            counts[at], sizes[at] = points[i].count, fmax(points[i].size, self.floor)
+            cells.value[at] = points[i].eta - cells.anchor[at] if self.noise > 0 else cells.mean[at]
+
+    cdef double follow(self, Point* point, double slope, double weight) noexcept nogil:
+        """Place eta, given the likelihood's slope at the centre and its curvature, and return eta's log prior.
+
+        A residual of NaN is found from eta instead.
+        """
+        cdef double noise = self.noise, variance = noise * noise, share = 1 / (1 + variance * weight)
+        cdef double centre = point.mean + variance * slope, gap
+        point.slope_mean, point.precision = slope, weight * share
+        if noise == 0:
+            point.eta, point.residual, point.jacobian = point.mean, 0, 1
+            return 0 if self.lower <= point.eta <= self.upper else -INFINITY
+        centre = self.lower if centre < self.lower else (self.upper if centre > self.upper else centre)
+        point.jacobian = sqrt(share)
+        if isnan(point.residual):
+            point.residual = (point.eta - centre) / (noise * point.jacobian)
+        else:
+            point.eta = centre + noise * point.jacobian * point.residual
+            if not self.lower <= point.eta <= self.upper:
+                return -INFINITY
+        gap = (point.eta - point.mean) / noise
+        return -0.5 * gap * gap
+
+
+cdef inline double secant(double rise, double run, double tangent) noexcept nogil:
+    """The curvature that takes one Newton step from the mean to the direct estimate."""
+    return rise / run if fabs(run) > 1e-6 else tangent
+
+
+cdef class PoissonFollower(Follower):
+    cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil:
+        cdef double exposure = size if size > self.floor else self.floor
+        if count != point.count:
+            point.log_count, point.per_count = log(count + 0.5), 1 / (count + 0.5)
+        if size != point.size:
+            point.log_size, point.per_size = log(exposure), 1 / exposure if exposure > 1 else 1
+        point.count, point.size = count, size
+        cdef double variance = self.noise * self.noise, expected = exposure * point.base
+        cdef double gap = point.log_count - point.log_size - point.mean
+        cdef double slope = (count - expected) / (1 + variance * secant(count + 0.5 - expected, gap, expected))
+        point.density = self.follow(point, slope, count + 0.5) - log_factorial(count, point.log_count)
+        if exposure > 0:
+            point.density += count * (point.eta + point.log_size) - exposure * exp(point.eta)
+            point.slope_count, point.slope_size = variance * slope - gap, slope / exposure
+        else:
+            point.density += -INFINITY if count > 0 else 0
+            point.slope_count, point.slope_size = 0, -point.base
+
+
+cdef class GammaFollower(Follower):
+    """Poisson with gamma variation. The rates are integrated out already, so there is nothing to follow."""
+
+    cdef double shape, constant
+
+    cdef void load(self, Point* points) noexcept nogil:
+        Follower.load(self, points)
+        self.shape = self.hierarchy.cells.likelihood.scales.value[0]
+        self.constant = -lgamma(self.shape)
+
+    cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil:
+        negative_binomial(point, count, fmax(size, self.floor), self.shape, point.base)
+        point.size, point.eta = size, point.mean
+        point.density += self.constant
+
+
+cdef inline double softplus(double x) noexcept nogil:
+    return fmax(x, 0) + log1p(exp(-fabs(x)))
+
+
+cdef class BinomialFollower(Follower):
+    cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil:
+        if count != point.count:
+            point.log_count = log(count + 0.5)
+        if size != point.size:
+            point.log_size = log(size + 0.5)
+        point.count, point.size = count, size
+        if count > size:
+            point.density = -INFINITY
+            return
+        cdef double rest = size - count, log_rest = log(rest + 0.5), prob = 1 / (1 + 1 / point.base)
+        cdef double variance = self.noise * self.noise, gap = point.log_count - log_rest - point.mean
+        cdef double weight = (count + 0.5) * (rest + 0.5) / (size + 1)
+        cdef double slope = (count - size * prob) / (1 + variance * secant(count + 0.5 - (size + 1) * prob, gap, weight))
+        point.density = self.follow(point, slope, weight)
+        point.density += (count * point.eta - size * softplus(point.eta) + log_factorial(size, point.log_size)
+                          - log_factorial(count, point.log_count) - log_factorial(rest, log_rest))
+        point.slope_count = variance * slope - gap
+        point.slope_size = point.log_size - log_rest - softplus(point.mean + variance * slope)
+        point.per_count, point.per_size = 1 / weight, 1 / (rest + 0.5)
+
+
+cdef class NormalFollower(Follower):
+    """The sizes are weights, which must not depend on the true counts."""
+
+    cdef void set_mean(self, Point* point, double mean) noexcept nogil:
+        point.mean = mean
+
+    cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil:
+        cdef double sd = self.hierarchy.cells.likelihood.scales.value[0], weight = size / (sd * sd)
+        cdef double slope = weight * (count - point.mean) / (1 + self.noise * self.noise * weight)
+        point.count, point.size = count, size
+        point.density = self.follow(point, slope, weight)
+        point.density -= 0.5 * weight * (count - point.eta) * (count - point.eta)
+        point.slope_count, point.slope_size, point.per_count, point.per_size = -slope, 0, 1, 0
