@@ -1,5 +1,9 @@
 """Bayesian estimation and forecasting of demographic rates, counts and accounts."""
 
+from demest.estimate import estimate_model
+from demest.results.fit import Fit
+from demest.results.loading import load
+from demest.results.pooled import pool_fits
 from demest.spec import (
     DLM,
     DLMS,
@@ -52,6 +56,7 @@ __all__ = [
     "Exact",
     "Exch",
     "ExchFixed",
+    "Fit",
     "Flat",
     "Gamma",
     "HalfT",
@@ -72,4 +77,7 @@ __all__ = [
     "TFixed",
     "Trend",
     "Zero",
+    "estimate_model",
+    "load",
+    "pool_fits",
 ]

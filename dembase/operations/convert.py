@@ -12,7 +12,7 @@ import pandas as pd
 
 import dembase
 from dembase.dimension import Dimension
-from dembase.errors import DemographicError
+from dembase.errors import DemographicError, listing
 from dembase.labels.scale import label_text
 
 if TYPE_CHECKING:
@@ -42,17 +42,38 @@ def _coordinates(dimension: Dimension) -> list[Any]:
     return [int(label) for label in dimension.labels] if dimension.dimtype == "iteration" else list(dimension.labels)
 
 
+def check_own_labels(cells: Any, coords: Mapping[str, Any]) -> None:
+    """Refuse cells from pandas or xarray whose own labels are those of `coords` in another order."""
+    if isinstance(cells, pd.Series | pd.DataFrame):
+        own = [axis for axis in cells.axes if not isinstance(axis, pd.RangeIndex)]
+    else:
+        own = list(getattr(cells, "indexes", {}).values())
+    if not own:
+        return
+    given = [
+        [label_text(label) for label in labels]
+        for labels in (each.labels if isinstance(each, Dimension) else each for each in coords.values())
+    ]
+    for labels in ([label_text(label) for label in axis] for axis in own):
+        if labels not in given and any(sorted(labels) == sorted(other) for other in given):
+            raise DemographicError(
+                f"The {type(cells).__name__} has the labels of `coords` in another order: {listing(labels)}.",
+                "Cells are taken by position. To match them by label, try from_frame() or from_xarray().",
+            )
+
+
 def to_xarray(x: dembase.DemographicArray) -> xarray.DataArray:
     """A DataArray that shares these cells, read-only. Each coordinate's attributes hold its dimtype and dimscale."""
     import xarray
 
-    coords = {}
-    for dimension in x.dimensions:
-        attributes = {"dimtype": dimension.dimtype, "dimscale": dimension.dimscale}
-        if dimension.is_ordered:
-            attributes["dembase"] = json.dumps(dimension.to_dict())
-        coords[dimension.name] = (dimension.name, _coordinates(dimension), attributes)
+    coords = {d.name: (d.name, _coordinates(d), coordinate_attributes(d)) for d in x.dimensions}
     return xarray.DataArray(x.to_numpy(), dims=x.dims, coords=coords)
+
+
+def coordinate_attributes(dimension: Dimension) -> dict[str, str]:
+    """What `from_xarray` needs, beside the labels, to restore a dimension."""
+    attributes = {"dimtype": dimension.dimtype, "dimscale": dimension.dimscale}
+    return attributes | {"dembase": json.dumps(dimension.to_dict())} if dimension.is_ordered else attributes
 
 
 def from_xarray(

@@ -1,0 +1,1 @@
+"""Results: reading draws, diagnostics, files and ArviZ."""

@@ -1,0 +1,1 @@
+"""Running chains: seeds, threads, executors, progress and checkpoints."""
