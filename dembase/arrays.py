@@ -76,6 +76,7 @@ class DemographicArray:
                 f"Its shape is {cells.shape}, "
                 f"but `coords` has {listing((f'{len(d)} for {d.name}' for d in dimensions), 9)}.",
             )
+        convert.check_own_labels(array, coords)
         self._set(blocks.take(cells, [order for _, order in found]), dimensions)
 
     def _set(self, data: blocks.Data, dimensions: Sequence[Dimension]) -> None:
@@ -304,6 +305,8 @@ class DemographicArray:
 
     __array_function__ = arithmetic.apply_function
     __array_ufunc__ = arithmetic.apply_ufunc
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas never matches our cells by position
+    __round__ = round
     __hash__ = None  # type: ignore[assignment]
     __add__, __radd__ = arithmetic.operator(np.add), arithmetic.operator(np.add, reflected=True)
     __sub__, __rsub__ = arithmetic.operator(np.subtract), arithmetic.operator(np.subtract, reflected=True)
@@ -349,6 +352,8 @@ def _dimension_and_order(
         if dimtype is None and dimscale is None:
             return labels.renamed(name), np.arange(len(labels))
         labels = labels.labels
+    if isinstance(labels, set | frozenset) and len(labels) > 1:
+        raise DemographicError(f"The labels of `{name}` are a set, which has no order.", "Give them as a list.")
     return distinct_dimension(name, labels, dimtype, dimscale)
 
 

@@ -203,6 +203,11 @@ def age_groups(name: str, values: object) -> Dimension:
             f"`{name}` has quantiles, and a life table of quantiles is not a quantile of life tables.",
             "Pass the draws, and summarise the result.",
         )
+    if triangle := values._find("triangle"):
+        raise DemographicError(
+            f"`{name}` has Lexis triangles, and nobody lives a whole life in one kind of triangle.",
+            f"Try collapse_dimension({triangle.name!r}, weights=exposure).",
+        )
     age = values._find("age")
     if age is None:
         raise DemographicError(

@@ -169,8 +169,13 @@ def _costs(start: Array, kind: Index, missing: Mask, n_periods: int) -> Array:
     )
 
 
-def _nearest(incidence: Any, start: Array, lowest: Array, highest: Array, cost: Array) -> Array | None:
-    """Minimise cost · |x - start| where incidence @ x = 0, with x = start + rise - fall."""
+def _nearest(
+    incidence: Any, start: Array, lowest: Array, highest: Array, cost: Array, *, whole: bool = False
+) -> Array | None:
+    """Minimise cost · |x - start| where incidence @ x = 0, with x = start + rise - fall.
+
+    A network's solution is in whole numbers anyway; `whole` demands them where there are other constraints too.
+    """
     from scipy import sparse
     from scipy.optimize import linprog
 
@@ -180,7 +185,8 @@ def _nearest(incidence: Any, start: Array, lowest: Array, highest: Array, cost: 
         A_eq=sparse.hstack([incidence, -incidence]),
         b_eq=-(incidence @ start),
         bounds=np.column_stack([np.zeros(len(limits)), limits]),
-        method="highs-ds",
+        method="highs" if whole else "highs-ds",
+        integrality=1 if whole else None,
     )
     if result.status == 2:
         return None

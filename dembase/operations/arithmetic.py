@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import dembase
 from dembase.align import common_limits, containing, covered, pair_dimensions, settle
@@ -87,16 +88,37 @@ def _check_order_of_quantiles(x: dembase.DemographicArray, result: np.ndarray) -
 
 def apply_function(x: dembase.DemographicArray, function: Any, types: Any, args: Any, options: Any) -> Any:
     """NumPy's functions other than ufuncs see only the cells, and return plain arrays."""
+    if function in (np.sum, np.nansum) and x._has_draws and x.dims[1:] and len(args) == 1 and "axis" not in options:
+        raise DemographicError(
+            f"np.{function.__name__} would add the draws together.", "Try x.sum(), which is by draw."
+        )
 
     def plain(item: Any) -> Any:
         if isinstance(item, dembase.DemographicArray):
+            if _is_reordered(item, x):
+                raise DemographicError(
+                    f"np.{function.__name__} matches cells by position, and these arrays are in different orders.",
+                    "Try make_compatible() on one of them first.",
+                )
             return item.to_numpy()
         return type(item)(map(plain, item)) if type(item) in (list, tuple) else item
 
     return function(*plain(args), **{name: plain(option) for name, option in options.items()})
 
 
+def _is_reordered(a: dembase.DemographicArray, b: dembase.DemographicArray) -> bool:
+    if a is b or set(a.dims) != set(b.dims):
+        return False
+    pairs = [(a._dimension(name).keys, b._dimension(name).keys) for name in a.dims]
+    return a.dims != b.dims or any(ours != theirs and set(ours) == set(theirs) for ours, theirs in pairs)
+
+
 def _is_plain_operand(other: object, x: dembase.DemographicArray) -> bool:
+    if isinstance(other, pd.Series | pd.DataFrame) or hasattr(other, "coords"):
+        raise DemographicError(
+            f"Cannot match the labels of a {type(other).__name__} with those of {type(x).__name__}.",
+            "Convert it with from_frame() or from_xarray().",
+        )
     if isinstance(other, np.ndarray) and other.dtype.kind in "biuf":
         if other.shape not in ((), x.shape):
             raise DemographicError(

@@ -85,12 +85,12 @@ def collapse_intervals(
         )
     triangles = merged_triangles(x.dimensions, [group if other == axis else None for other in range(len(x.dims))])
     if triangles is not None:
-        x, weights = _with_triangles_moved(x, weights, triangles)
+        x, weights = _with_triangles_moved(x, weights, triangles, axis)
     return merge(x, {axis: (group, coarse)}, weights)
 
 
 def _with_triangles_moved(
-    x: dembase.DemographicArray, weights: dembase.DemographicArray | None, triangles: np.ndarray
+    x: dembase.DemographicArray, weights: dembase.DemographicArray | None, triangles: np.ndarray, axis: int
 ) -> tuple[dembase.DemographicArray, dembase.DemographicArray | None]:
     """An array and its weights, with each cell in the Lexis triangle where it will belong."""
     x = with_draws_of(x, weights)
@@ -103,7 +103,8 @@ def _with_triangles_moved(
         return x._derive(moved(x.to_numpy()), x.dimensions), weights
     if weights is None:
         return x, None
-    spread = np.broadcast_to(weights_for(weights, x.dimensions), x.shape)
+    needed = [axis, x._axis("triangle")]
+    spread = np.broadcast_to(weights_for(weights, x.dimensions, needed=needed), x.shape)
     with np.errstate(divide="ignore", invalid="ignore"):
         means = moved(np.where(spread == 0, 0, x.to_numpy() * spread)) / moved(spread)
     return x._build(means, x.dimensions), x._build(moved(spread), x.dimensions)
@@ -182,7 +183,8 @@ def merge(x: dembase.DemographicArray, merges: Merges, weights: dembase.Demograp
             "For rates, pass weights=exposure. If these are counts, read them as Counts.",
         )
     else:
-        cells = _weighted_mean(x, groups, weights_for(weights, x.dimensions))
+        merged = [axis for axis, (group, _) in merges.items() if group.max() + 1 < len(group)]
+        cells = _weighted_mean(x, groups, weights_for(weights, x.dimensions, needed=merged))
     return x._derive(cells.reshape([len(dimension) for dimension in layout]), layout)
 
 

@@ -74,9 +74,16 @@ def repeated_to(
 
 
 def weights_for(
-    weights: dembase.DemographicArray, layout: Layout, concordances: Concordances | None = None
+    weights: dembase.DemographicArray,
+    layout: Layout,
+    concordances: Concordances | None = None,
+    *,
+    needed: Sequence[int] = (),
 ) -> np.ndarray:
-    """Weights that broadcast against a layout. Counts lose their extra detail, and repeat over dimensions they lack."""
+    """Weights that broadcast against a layout, and that vary along the axes in `needed`.
+
+    Counts lose their extra detail, and repeat over dimensions they lack.
+    """
     check_array("weights", weights)
     if isinstance(weights, dembase.Counts):
         axes = pair_dimensions(weights.dimensions, layout, concordances)
@@ -85,6 +92,12 @@ def weights_for(
         cells = np.expand_dims(cells, [i for i, axis in enumerate(axes) if axis is None])
     else:
         cells = repeated_to(weights, layout, concordances, ("weights", "x"))
+    for axis in needed:
+        if cells.shape[axis] < len(layout[axis]):
+            raise DemographicError(
+                f"`weights` must have the dimension `{layout[axis].name}`, which is being regrouped.",
+                "To give its labels equal weights, try add_dimension() on the weights.",
+            )
     if np.any(cells < 0):
         raise DemographicError("`weights` cannot be negative.", describe_cells(layout, cells < 0, cells))
     return cells

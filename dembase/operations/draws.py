@@ -32,7 +32,7 @@ def collapse_iterations(
 ) -> Any:
     """Replace the draws by a `quantile` dimension (by default 0, 25, 50, 75 and 100%), or by one number for each cell.
 
-    `function`, such as `np.mean` or `np.median`, is called with `axis=-1` on blocks of cells.
+    `function`, such as `np.mean` or `np.median`, takes one cell's draws. It is much faster if it also takes `axis`.
     """
     require_draws(x)
     if function is None:
@@ -45,7 +45,10 @@ def collapse_iterations(
         raise DemographicError("Give either a function, such as np.mean, or `prob`, as in prob=[0.025, 0.5, 0.975].")
     result = np.empty(x.shape[:-1])
     for index, block in x._blocks(["iteration"]):
-        found = function(block, axis=-1)
+        try:
+            found = function(block, axis=-1)
+        except TypeError:
+            found = np.apply_along_axis(function, -1, block)
         if np.shape(found) != block.shape[:-1]:
             raise DemographicError("`function` must give one number for each cell.", "For quantiles, use `prob`.")
         result[index[:-1]] = found

@@ -245,7 +245,7 @@ def fill_gaps(
         twelfths = np.round((old.starts - old.starts[0]) * 12).astype(int)
         step = step or max(np.gcd.reduce(twelfths), 1) / 12
         whole = old.with_points(_grid(old, old.starts[0], old.starts[-1], step))
-        whole = replace(whole, dimscale="undecided") if old.dimscale == "undecided" else whole
+        whole = replace(whole, dimscale="undecided") if old.dimscale == "undecided" and step % 1 == 0 else whole
     places = containing(old, whole, None, ("x", "the result"))
     if places.min() < 0:
         raise _uneven(old, step)

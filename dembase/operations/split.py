@@ -122,12 +122,7 @@ def _expand(
     if not isinstance(x, dembase.Counts):
         return x._derive(blocks.select(x._data, parents), layout)
     if not isinstance(weights, np.ndarray):
-        weights = weights_for(weights, layout)
-        for axis in splits:
-            if weights.shape[axis] < len(layout[axis]):
-                raise DemographicError(
-                    f"`weights` must have the dimension `{layout[axis].name}`, which is being split."
-                )
+        weights = weights_for(weights, layout, needed=list(splits))
     owner = np.ravel_multi_index(np.ix_(*parents), x.shape)
     return x._derive(share_out(x, owner, weights, means, seed), layout)
 

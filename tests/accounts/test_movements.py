@@ -343,3 +343,15 @@ def test_greenland_is_inconsistent_and_can_be_mended(shared, suffix):
     mended = account.make_consistent(fixed=["births", "deaths"], seed=1)
     assert mended.is_consistent()
     assert_array_equal(mended["deaths"], account["deaths"])
+
+
+def test_a_consistent_account_stays_so_in_five_year_steps_with_a_lower_open_age(shared):
+    fine = greenland(shared, "").make_consistent(seed=1)
+    population = fine.population.subarray(time=[2010, 2015, 2020]).set_age_max(80).collapse_intervals(width=5)
+    coarse = Movements(
+        population,
+        births=fine["births"].reallocate_to_end_ages(),
+        entries={"immigration": fine["immigration"]},
+        exits={name: fine[name] for name in ("deaths", "emigration")},
+    )
+    assert coarse.is_consistent()

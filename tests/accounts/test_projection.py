@@ -129,6 +129,14 @@ def test_random_deaths_are_binomial_and_repeat_with_the_seed():
     assert not np.array_equal(run(2)["deaths"], deaths)
 
 
+def test_cohorts_have_independent_random_events():
+    n, initial = 4000, Counts(np.full((4, 2, 1), 100), {"age": AGES, "sex": SEXES, "time": [2000]})
+    rates = Values([0.05, 0.05], {"sex": SEXES})
+    account = project(initial, exits={"deaths": rates}, n=1, random=True, n_iteration=n, seed=1)
+    survivors = account.population.subarray(time=2005, age=slice(5, None)).to_numpy().reshape(6, n)
+    assert np.abs(np.corrcoef(survivors) - np.eye(6)).max() < 4 / np.sqrt(n)
+
+
 @pytest.mark.parametrize("form", ["orig_dest", "pool", "net"])
 @pytest.mark.parametrize("random", [False, True])
 def test_counts_are_kept_in_every_period(form, random):

@@ -1,6 +1,7 @@
 import operator
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.arrays import AGES, REGIONS, SEXES, counts, filled, values
@@ -100,6 +101,12 @@ def test_ufuncs_keep_labels_and_comparisons_do_not():
     assert_array_equal(C * (C > 4), [[0, 0], [0, 0], [5, 6]])
 
 
+def test_other_numpy_functions_see_the_cells():
+    assert np.sum(C) == 21 and np.allclose(C, C.to_values())
+    assert np.sum(DRAWS, axis=0).tolist() == [4, 8]
+    assert round(V / 3, 1).equals(values([3.3, 33.3], sex=["men", "women"]))
+
+
 def test_dividing_by_zero_gives_no_numpy_warning():
     assert_array_equal(counts([0, 1], sex=SEXES) / counts([0, 0], sex=SEXES), [np.nan, np.inf])
 
@@ -131,6 +138,12 @@ def test_make_compatible():
         (lambda: V + values([1], quantile=["50%"]), "quantiles cannot be combined"),
         (lambda: 1 - values([0.1, 0.2], quantile=["5%", "95%"]), "out of order"),
         (lambda: C + np.ones(2), "plain array"),
+        (lambda: V * pd.Series({"women": 1, "men": 2}), "labels of a Series"),
+        (lambda: pd.Series({"women": 1, "men": 2}) * V, "labels of a Series"),
+        (lambda: V * V.to_xarray(), "from_xarray"),
+        (lambda: np.sum(DRAWS), "add the draws together"),
+        (lambda: np.allclose(V, V.subarray(sex=SEXES)), "different orders"),
+        (lambda: np.where(C > 2, C, C.transpose("sex")), "different orders"),
         (lambda: counts([1], time=["2001-2005"]) / counts([1, 1], time=[2000, 2005]), r"exposure\(\)"),
         (lambda: filled(Counts, region_orig=REGIONS) / filled(Counts, region=REGIONS), "add_pair"),
         (lambda: C.make_compatible(filled(Counts, age=["0-4", "5-9", "10-14", "15+"])), r"set_age_max\(10\)"),

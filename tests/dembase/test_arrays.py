@@ -2,6 +2,7 @@ import copy
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray
 from numpy.testing import assert_array_equal
@@ -32,6 +33,11 @@ def test_arrays_are_immutable_and_own_their_cells():
     for array in (x, copy.deepcopy(x), x + 1):
         with pytest.raises(ValueError, match="read-only"):
             array.to_numpy()[0] = 5
+
+
+def test_cells_may_come_from_pandas():
+    assert counts(pd.DataFrame(X.to_numpy(), index=AGES, columns=SEXES), age=AGES, sex=SEXES).equals(X)
+    assert counts(pd.Series([5, 6]), age=[1, 0]).subarray(age=0) == 6
 
 
 def test_masked_cells_and_none_are_missing():
@@ -172,6 +178,9 @@ def test_every_public_name_has_a_docstring(package):
         (lambda: counts([[1]], iteration=[1], quantile=["50%"]), "both iterations and quantiles"),
         (lambda: Counts([1], ["age"]), "must be a dict"),
         (lambda: Counts([1], {"age": [0]}, dimtypes={"agee": "age"}), "Did you mean `age`"),
+        (lambda: counts([1, 2], region={"a", "b"}), "no order"),
+        (lambda: counts(pd.Series({"Male": 1, "Female": 2}), sex=SEXES), "another order"),
+        (lambda: counts(X.to_xarray(), age=AGES, sex=SEXES[::-1]), "another order"),
         (lambda: bool(X), "neither true nor false"),
         (lambda: X.subarray(sexx="Male"), "Did you mean `sex`"),
         (lambda: X.subarray(age=7), "no label '7'"),

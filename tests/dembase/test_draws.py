@@ -29,6 +29,7 @@ def test_draws_of_one_number():
     x = values([1, 2, 6], iteration=[1, 2, 3])
     assert x.summary(prob=1).to_dict("records") == [{"median": 2, "lower": 1, "upper": 6}]
     assert x.collapse_iterations(np.mean) == 3
+    assert x.collapse_iterations(lambda draws: (draws > 1).sum()) == 2
 
 
 def test_a_missing_draw_makes_the_summary_missing():

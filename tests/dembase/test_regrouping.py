@@ -137,6 +137,7 @@ def test_extrapolate_and_growth():
 
 
 def test_fill_gaps():
+    assert counts([1, 2], time=[2000, 2001]).fill_gaps(step=0.5).dimscales == {"time": "points"}
     assert_array_equal(YEARS.fill_gaps(step=1), [100, np.nan, 121])
     assert counts([1, 2, 3], time=[2000, 2002, 2006]).fill_gaps().labels("time") == ("2000", "2002", "2004", "2006")
     periods = counts([1, 2], time=["2001-2003", "2007-2009"]).fill_gaps(fill=0)
@@ -168,6 +169,7 @@ def test_pairs():
     [
         (lambda: X.to_values().collapse_dimension("sex"), "without `weights`"),
         (lambda: X.to_values().collapse_dimension("sex", weights=-X), "negative"),
+        (lambda: X.to_values().collapse_dimension("sex", weights=X.subarray(sex="F")), "must have the dimension `sex`"),
         (lambda: X.collapse_dimension("sex", weights=X), "no `weights`"),
         (lambda: counts([1, 2], iteration=[1, 2]).collapse_dimension("iteration"), "collapse_iterations"),
         (lambda: filled(Counts, sex=SEXES, quantile=["50%"]).collapse_dimension("sex"), "Quantiles"),

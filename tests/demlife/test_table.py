@@ -205,6 +205,7 @@ FINE = by_age([0.1, 0.1, 0.1], AGES)
         (lambda: LifeTable(Values([[1]], {"age": ["0+"], "quantile": ["50%"]})), "quantiles"),
         (lambda: LifeTable(FINE, by_age([2], ["0-4"])), "does not have the age groups"),
         (lambda: LifeTable(FINE, by_age([1.5], ["0"])), r"1.5 at \(age=0\)"),
+        (lambda: LifeTable(FINE.add_dimension("triangle", ["Lower", "Upper"])), "weights=exposure"),
         (lambda: LifeTable(FINE, radix=0), "radix"),
         (lambda: LifeTable(FINE, infant="coale"), "coale-demeny"),
         (lambda: LifeTable(rates(), sex="Female"), "without a sex dimension"),
