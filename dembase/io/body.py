@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dembase.errors import DemographicError
+from dembase.errors import DemographicError, listing
 from dembase.io.columns import Column, Kind
 from dembase.io.header import Table, is_note
 from dembase.io.options import Options
@@ -41,6 +41,7 @@ def tidy_body(
         blank &= labels[j].kinds == Kind.BLANK
     keep = ~blank & ~_repeats_header(table, stub + value_positions)
     if stub:
+        _refuse_second_table(table, stub[0], value_positions, valued, keep)
         keep[_end_of_table(table, [labels[j] for j in stub], valued & keep, blank, options) :] = False
         for row in np.flatnonzero(keep & ~valued):
             keep[row] = not table.columns[0].text(row).startswith("#")
@@ -51,7 +52,8 @@ def tidy_body(
 
     heading = _headings([labels[j] for j in stub], ~(valued | worded)[keep])
     titles = _heading_texts([labels[j] for j in stub], heading) if heading.any() else None
-    _carry_down(labels, [j for j in labels if j <= stub[-1]], heading)
+    if len(labels) > 1:
+        _carry_down(labels, [j for j in labels if j <= stub[-1]], heading)
     labels = {j: column.take(~heading) for j, column in labels.items()}
     if titles is not None and _has_duplicates([labels[j] for j in stub]):
         labels = {-1: titles.take(~heading), **labels}
@@ -67,6 +69,26 @@ def _repeats_header(table: Table, positions: list[int]) -> Mask:
     return found
 
 
+def _refuse_second_table(table: Table, corner: int, positions: list[int], valued: Mask, keep: Mask) -> None:
+    """A second header of years or ages, lower down, would pass for a row of values."""
+    role = role_of_labels([table.names[j] for j in positions])
+    if role is None or len(positions) < 2:
+        return
+    starts = table.columns[corner].where({table.names[corner]} - {""})
+    if role == "time":  # counts can run like ages by chance
+        starts[1:] |= ~valued[:-1] & np.logical_or.accumulate(valued)[:-1]
+    for row in np.flatnonzero(starts & valued & keep).tolist():
+        cells = [text for j in positions if (text := table.columns[j].text(row))]
+        if len(cells) < 2 or not all(map(str.isdecimal, cells)) or role_of_labels(cells) != role:
+            continue
+        if set(np.diff([float(cell) for cell in cells])) in ({1}, {5}, {10}):
+            raise DemographicError(
+                f"A second table seems to start at {table.row_name(row)}.",
+                f"That row reads like a header: {listing(cells)}.",
+                "Save each table in a file or sheet of its own.",
+            )
+
+
 def _end_of_table(table: Table, stub: list[Column], valued: Mask, blank: Mask, options: Options) -> int:
     """The row at which the footnotes start. Rows before it that have labels but no values are missing cells."""
     if not valued.any():
@@ -74,7 +96,7 @@ def _end_of_table(table: Table, stub: list[Column], valued: Mask, blank: Mask, o
     with_values = np.flatnonzero(valued)
     last = len(with_values) - 1
     while last > 0 and is_note(text := table.columns[0].text(with_values[last])) and _is_alone(table.columns[0], text):
-        options.remarks.append(f"Took {table.row_name(with_values[last])}, which starts {text[:40]!r}, for a footnote.")
+        _remark_on_footnote(table, int(with_values[last]), text, options)
         last -= 1
     end = int(with_values[last]) + 1
     if end == len(valued):
@@ -95,9 +117,15 @@ def _end_of_table(table: Table, stub: list[Column], valued: Mask, blank: Mask, o
         is_prose = is_note(first) or ":" in first or first.endswith(".") or len(first.split()) > 5
         could_be_label = cells[-1] and not (after_gap or is_prose or any(roles)) or is_unknown(cells[-1])
         if not (familiar or could_be_label):
+            if cells[-1] and not (roles[-1] or is_note(first) or after_gap and is_prose):
+                _remark_on_footnote(table, row, first, options)
             break
         end = row + 1
     return end
+
+
+def _remark_on_footnote(table: Table, row: int, text: str, options: Options) -> None:
+    options.remarks.append(f"Took {table.row_name(row)}, which starts {text[:40]!r}, for a footnote.")
 
 
 def _is_alone(column: Column, text: str) -> bool:
@@ -111,7 +139,8 @@ def _headings(stub: list[Column], valueless: Mask) -> Mask:
         return valueless
     inner = stub[-1]
     if len(stub) > 1:
-        return valueless & (inner.kinds == Kind.BLANK)
+        always_written = [column for column in stub if (column.kinds[~valueless] != Kind.BLANK).all()]
+        return valueless & np.logical_or.reduce([column.kinds == Kind.BLANK for column in (inner, *always_written)])
     cells = inner.take(~valueless)
     role = role_of_labels(cells.texts, lenient=True)
     if role is not None:

@@ -58,7 +58,9 @@ def settle_roles(table: LongTable, options: Options) -> None:
         texts = labels.column.texts
         if role is None and labels.role not in taken:
             borne_out = sum(role_of_labels([text], lenient=True) == labels.role for text in texts[:200] if labels.role)
-            role = labels.role if 2 * borne_out >= len(texts[:200]) else None
+            # A date's serial number is then refused as a time, and not kept as a category.
+            are_serials = labels.role == "time" and all(text.isdigit() and len(text) > 4 for text in texts)
+            role = labels.role if are_serials or 2 * borne_out >= len(texts[:200]) else None
             taken.add(role)
         if role in ("age", "time") and labels not in given and len(texts) == 1 and is_margin(texts[0], role):
             role = None

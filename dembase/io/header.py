@@ -60,6 +60,8 @@ def find_table(grid: Grid, options: Options) -> Table:
         raise _no_table()
     at = candidates[0]
     for below in candidates[1:]:
+        if kind_of(head[below][edge]) == Kind.TEXT and any(cell.endswith(":") for cell in head[below][1:edge]):
+            continue  # the words of "Last modified: 01/02/2020" above columns set apart by spaces
         if not _is_better_header(head, at, below, edge):
             break
         at = below
@@ -67,6 +69,8 @@ def find_table(grid: Grid, options: Options) -> Table:
     title = " ".join(cell for row in head[:at] for cell in row if cell)
 
     if _is_data(head, at, edge):
+        if at and sum(map(bool, head[at - 1])) > 1 and any(map(is_known_name, head[at - 1])):
+            return _under_short_header(grid, at)
         if options.dims is None:
             raise DemographicError(
                 "The table seems to have no header.",
@@ -82,10 +86,39 @@ def find_table(grid: Grid, options: Options) -> Table:
         names, start = [below or name for below, name in zip(head[start], names, strict=True)], start + 1
     elif start < len(head) and _holds_units(head[start], edge):
         start += 1
-    if "\\" in (corner := next((name for name in names if "\\" in name), "")):  # geo\TIME_PERIOD
-        names[names.index(corner)] = corner.partition("\\")[0].strip()
     columns = grid.columns(start, _measures(names, head[start:], options))
-    return Table(names, columns, spanners, level_names, title, grid.separator, start + 1)
+    table = Table(names, columns, spanners, level_names, title, grid.separator, start + 1)
+    _unpack_corner(table)
+    return table
+
+
+def _under_short_header(grid: Grid, at: int) -> Table:
+    """R's write.table leaves its row numbers out of the header. Otherwise some cell has been split in two."""
+    names, row = grid.head[at - 1], grid.head[at]
+    columns = grid.columns(at)
+    numbers = [text for text in columns[0].texts if text]
+    if not names[-1] and all(names[:-1]) and numbers == [str(i + 1) for i in range(max(len(numbers), 2))]:
+        return Table(["", *names[:-1]], columns, separator=grid.separator, first_row=at + 1)
+    raise DemographicError(
+        f"Row {at + 1} has more cells than the header.",
+        f"It reads {', '.join(row)[:100]}, under {', '.join(filter(None, names))[:100]}.",
+        "Name every column, and put quotes around any cell that holds the separator.",
+    )
+
+
+def _unpack_corner(table: Table) -> None:
+    """Eurostat packs all the labels of a row into one cell, under `unit,sex,age,geo\\TIME_PERIOD`."""
+    at = next((j for j, name in enumerate(table.names) if "\\" in name), None)
+    if at is None:
+        return
+    names, packed = table.names[at].partition("\\")[0].split(","), table.columns[at]
+    parts = [text.split(",", len(names) - 1) + [""] * len(names) for text in packed.texts]
+    table.names[at : at + 1] = map(str.strip, names)
+    table.columns[at : at + 1] = [
+        Column.from_codes(packed.codes, [part[k].strip() for part in parts]) for k in range(len(names))
+    ]
+    for row in table.spanners:
+        row[at : at + 1] = [row[at]] * len(names)
 
 
 def _holds_units(row: list[str], edge: int) -> bool:
@@ -162,7 +195,7 @@ def _is_better_header(head: list[list[str]], at: int, below: int, edge: int) -> 
 
 def _is_data(head: list[list[str]], at: int, edge: int) -> bool:
     row = head[at]
-    if kind_of(row[edge]) == Kind.TEXT or any(map(is_known_name, row)):
+    if kind_of(row[edge]) == Kind.TEXT or any(is_known_name(cell) or "\\" in cell for cell in row):
         return False
     recurs = any(row[0] and other[0] == row[0] and other != row for other in head[at + 1 :])
     return recurs or not _could_head(row, edge) or role_of_labels([row[0]]) is not None

@@ -26,7 +26,7 @@ from dembase.io.roles import (
     role_of_labels,
     role_of_name,
 )
-from dembase.io.value_columns import choose_value_columns, find_column
+from dembase.io.value_columns import choose_value_columns, find_column, remark_on_unread
 
 
 @dataclass(eq=False)
@@ -121,6 +121,9 @@ def to_long(table: Table, options: Options) -> LongTable:
     if not dims:
         raise DemographicError("The table has no column of labels.", "Name one with `dims`.")
     others = [labels for labels in candidates if labels not in dims]
+    if values.across and options.value is None:
+        unread = [labels.name for labels in others if _may_hold_values(labels)]
+        remark_on_unread(unread, values.across[-1], options)
     _name_the_unnamed(dims)
     return LongTable(
         dims,
@@ -132,6 +135,11 @@ def to_long(table: Table, options: Options) -> LongTable:
         from_file,
         from_file or not stacked.is_typed,
     )
+
+
+def _may_hold_values(labels: Labels) -> bool:
+    is_labels = labels.across or labels.name and labels.role or is_label_name(labels.name) or labels.column.has_codes
+    return labels.column.is_numeric and not (is_labels or is_annotation(labels.name))
 
 
 def _stack(parts: list[Column]) -> Column:

@@ -11,8 +11,9 @@ from dembase.errors import DemographicError
 from dembase.io.damaged_ages import possible_age_groups
 from dembase.labels.ages import parse_age
 from dembase.labels.categories import category_key
+from dembase.labels.dates import is_date
 from dembase.labels.names import infer_dimtype
-from dembase.labels.scale import folded
+from dembase.labels.scale import NUMBER, folded
 from dembase.labels.times import parse_times
 
 _WORDY_NAMES = {
@@ -38,6 +39,7 @@ _MARGIN = re.compile(
     r"|races|origins|categories|ethnicities|ethnic groups)(?: combined)?|both sexes(?: combined)?"
 )
 _SEX_MARGIN = re.compile(r"t|b|p|tot|mf|btsx|both|persons?|people|(?:fe)?males? (?:and|&|\+) (?:fe)?males?|båda könen")
+_OTHER_SEX = re.compile(r"others?|diverse?|x|non-?binary|another gender|indeterminate")
 _UNKNOWN = re.compile(
     r"(?:age |y_)?(?:unk|unknown|ns|not (?:stated|specified|known|reported|given)|unstated|unspecified|missing"
     r"|no information|undetermined|n/?a|\?)(?: age)?"
@@ -102,10 +104,17 @@ def is_unknown(label: str) -> bool:
     return bool(_UNKNOWN.fullmatch(folded(label[:200])))
 
 
+def is_other_sex(label: str) -> bool:
+    """Whether a label, beside female and male, is one more sex or gender."""
+    return bool(_OTHER_SEX.fullmatch(folded(label[:200])))
+
+
 @lru_cache(maxsize=4096)
 def _role_of_label(label: str) -> str | None:
     if category_key("sex", label) in ("female", "male"):
         return "sex"
+    if is_date(folded(label[:200])):
+        return "time"
     if re.search(r"(?<![0-9.])(?:1[6-9]|2[01])[0-9]{2}(?![0-9])(?!\.[0-9]*[1-9])", label):
         try:
             parse_times("", [label])
@@ -130,12 +139,14 @@ def role_of_labels(labels: Sequence[str], *, lenient: bool = False) -> str | Non
         label for label in dict.fromkeys(labels) if label and not is_margin(label, "sex") and not is_unknown(label)
     ]
     roles = {_role_of_label(label) for label in parts}
+    if roles == {"sex", None} and all(_role_of_label(label) or is_other_sex(label) for label in parts):
+        return "sex" if sum(map(is_other_sex, parts)) <= len(parts) - 2 else None
     if roles == {"age", "time"} and all(
         _role_of_label(label) == "age" or possible_age_groups(label) for label in parts
     ):
         return "age"
     role = roles.pop() if len(roles) == 1 else None
-    if role == "age" and not lenient and all(re.fullmatch(r"[0-9.]+", label) for label in parts):
+    if role == "age" and not lenient and all(re.fullmatch(NUMBER, label) for label in parts):
         ages = sorted(float(label) for label in parts)
         steps = {later - earlier for earlier, later in pairwise(ages[2:] if ages[:3] == [0, 1, 5] else ages)}
         return role if len(ages) > 2 and (ages[0] == 0 or ages[0] >= 10) and steps in ({1}, {5}, {10}) else None

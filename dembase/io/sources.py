@@ -25,7 +25,7 @@ Source = str | os.PathLike[str] | IO[Any]
 HEAD_ROWS = 400
 _HEAD_CHARACTERS = 1_000_000
 _SEPARATORS = "\t;|,"
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\xfd7zXZ": "lzma"}
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -33,6 +33,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Western text has no long runs of accents, no symbols inside words, and no pairs such as Ã© (which are UTF-8).
+_NOT_WESTERN = re.compile(
+    r"\ufffd|[À-ÿ]{4}|[¡-ÿ][¡-¿][¡-ÿ]|[ÂÃ][\x80-¿]|[A-Za-z][¡-¬¯-³µ¶¸-¿ƒ†‡ˆ‰‹›˜™„‚][A-Za-z]|[£¥¯³¹¼¾][À-ÿ]|[a-z]Ÿ"
+    r"|[^\x00-\x7f\xa0–—…·•]{4}|[ƒˆ‰Œ][^\x00-\x7f\xa0”»]"
+)
 
 
 def load_grid(source: Source, *, encoding: str | None, sheet: str | int | None, skip_rows: int) -> Grid:
@@ -90,8 +95,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
         if declared:
             raise DemographicError(f"The file is not in the encoding {declared}.", error, fix) from None
     text = content.decode("cp1252", errors="replace")
-    # Western text has no long runs of accents, no symbols inside words, and no pairs such as Ã© (which are UTF-8).
-    if odd := re.search(r"\ufffd|[À-ÿ]{4}|[¡-ÿ][¡-¿][¡-ÿ]|[ÂÃ][\x80-¿]|[A-Za-z][¡-¬¯-³µ¶¸-¿ƒ†‡ˆ‰‹›˜™„‚][A-Za-z]", text):
+    if odd := _NOT_WESTERN.search(text):
         line = text.count("\n", 0, odd.start()) + 1
         raise DemographicError("The file is neither UTF-8 nor Windows-1252 text.", f"See line {line}.", fix)
     return text
@@ -114,8 +118,6 @@ def _text_grid(text: str, skip_rows: int) -> Grid:
         separator = found
     else:
         separator, text = "\t", _aligned_to_tabs(text)
-    if eurostat := re.match(r"\s*([^\t\n]*,[^\t\n]*\\[^\t\n]*)\t", text):
-        text = _split_eurostat_keys(text, eurostat[1].count(","))
     rows = list(islice(split_rows(text[:_HEAD_CHARACTERS], separator), HEAD_ROWS + skip_rows))
     head = _rectangle([row for row, _ in rows])
     return Grid(head, separator, text.encode(errors="replace"), [0, *(line for _, line in rows)])
@@ -165,11 +167,6 @@ def _aligned_to_tabs(text: str) -> str:
                 "In columns set apart by spaces, write a missing value as a full stop.",
             )
     return "\n".join(("\t" if fits[i] and i >= first else " ").join(row) for i, row in enumerate(rows))
-
-
-def _split_eurostat_keys(text: str, n_comma: int) -> str:
-    """Eurostat packs all the labels of a row into its first cell, under `unit,sex,age,geo\\TIME_PERIOD`."""
-    return "\n".join(line.replace(",", "\t", n_comma) for line in text.split("\n"))
 
 
 def _workbook_grid(content: bytes, sheet: str | int | None, skip_rows: int) -> Grid:

@@ -17,11 +17,14 @@ from dembase.io.roles import (
     is_label_name,
     is_margin,
     is_measure_name,
+    is_other_sex,
     is_unknown,
     is_value_name,
     role_of_labels,
     role_of_name,
 )
+
+_YEAR_NOTE = re.compile(r"(?i)(?<=[0-9]{4}) ?(?:\[YR[0-9]{4}\]|[*†‡]+|[bepr]|[(\[][a-z0-9][)\]])$")
 
 
 @dataclass
@@ -126,8 +129,8 @@ def _under_spanners(table: Table, options: Options) -> ValueColumns:
 
 
 def _without_affixes(names: list[str]) -> list[str]:
-    """X2001, pop_2001 and `2001 [YR2001]` are years, and deaths_female and deaths_male are sexes."""
-    names = [re.sub(r" ?\[YR[0-9]{4}\]$", "", name) for name in names]
+    """X2001, pop_2001, 2001p and `2001 [YR2001]` are years, and deaths_female and deaths_male are sexes."""
+    names = [_YEAR_NOTE.sub("", name) for name in names]
     if len(names) < 2 or role_of_labels(names):
         return names
     prefix = re.match(r"(?:[XY](?=[0-9])|.*[_. ])?", os.path.commonprefix(names))
@@ -152,6 +155,7 @@ def _across(table: Table, options: Options) -> tuple[list[int], list[str]]:
             parts = [j for j in positions if role_of_labels([labels[j]], lenient=True) == role]
             if role_of_labels([labels[j] for j in parts]) == role and (len(parts) > 1 or len(labels[parts[0]]) > 1):
                 extras = [j for j in positions if is_margin(labels[j], role) or is_unknown(labels[j])]
+                extras += [j for j in positions if role == "sex" and is_other_sex(labels[j])]
                 chosen = sorted({*parts, *extras})
                 return chosen, [labels[j] for j in chosen]
     return [], []
@@ -165,12 +169,17 @@ def _wide(table: Table, options: Options) -> ValueColumns | None:
     if any(is_value_name(table.names[j]) or is_measure_name(table.names[j]) for j in others) and len(positions) == 1:
         return None
     unused = [j for j in others if j > positions[0]]
-    if unused:
+    remark_on_unread([table.names[j] for j in unused], labels, options)
+    return ValueColumns(positions, [labels], unused)
+
+
+def remark_on_unread(names: list[str], labels: list[str], options: Options) -> None:
+    """Say which columns of numbers in a wide table were not read."""
+    if names:
         options.remarks.append(
-            f"Left out the columns {listing(table.names[j] for j in unused)}, whose names are not like "
+            f"Left out the columns {listing(name or '(unnamed)' for name in names)}, whose names are not like "
             f"{listing(labels, 2)}. To choose the columns yourself, list them in `value`."
         )
-    return ValueColumns(positions, [labels], unused)
 
 
 def _measures(table: Table, options: Options) -> list[int]:
@@ -191,9 +200,9 @@ def _long(table: Table, options: Options) -> ValueColumns:
     names = [table.names[j] for j in measures]
     if len(measures) == 1:
         return ValueColumns(measures)
-    if len(plain := [j for j in measures if is_value_name(table.names[j])]) == 1 and not any(
-        is_measure_name(name) and not is_value_name(name) for name in names
-    ):
+    parts = [name for name in names if not is_margin(name, None)]  # beside other numbers, "Total" is their margin
+    plain = [j for j in measures if is_value_name(table.names[j]) and table.names[j] in parts]
+    if len(plain) == 1 and not any(is_measure_name(name) and not is_value_name(name) for name in names):
         return ValueColumns(plain)
     if not measures:
         if len(named := [j for j, name in enumerate(table.names) if is_measure_name(name)]) == 1:
@@ -203,7 +212,7 @@ def _long(table: Table, options: Options) -> ValueColumns:
             f"The columns are {listing(filter(None, table.names), 12)}.",
             "Name the one that holds the numbers with `value`.",
         )
-    if _has_name_to_spare(table, options) and not any(map(is_measure_name, names)):
+    if _has_name_to_spare(table, options) and not any(map(is_measure_name, parts)):
         return ValueColumns(measures, [names])
     raise DemographicError(
         f"Several columns could hold the values: {listing(names, 8)}.",

@@ -7,8 +7,18 @@ from math import inf
 from typing import NamedTuple
 
 from dembase.errors import DemographicError
-from dembase.labels.scale import MAX_LABEL_LENGTH, NUMBER, Scale, check_intervals, folded, number_text, unreadable
+from dembase.labels.scale import (
+    MAX_LABEL_LENGTH,
+    NUMBER,
+    Scale,
+    check_intervals,
+    folded,
+    merged_points,
+    number_text,
+    unreadable,
+)
 
+_LARGEST = 1e6  # a duration may be in days
 _FILLER = re.compile(r"(?<![^\W\d_])(?:of age|aged?|ages|years?|yrs?|y|old|år|ans?|años?|jahre?)(?![^\W\d_])\.?|_")
 _OVER = r"(?:over|older|above|more|up|upwards?|plus|mer|mehr|älter|más|derover|däröver)"
 _FORMS = [
@@ -18,6 +28,7 @@ _FORMS = [
     ("exact", re.compile(rf"\[{NUMBER}, ?{NUMBER}\)")),
     ("above", re.compile(rf"{NUMBER} ?(?:\+|plus|(?:and|or|&|et|ou|und|og|och|eller|o)? ?{_OVER})")),
     ("above", re.compile(rf"(?:ge|>=|≥) ?{NUMBER}")),
+    ("over", re.compile(rf"(?:>|gt|over|above|more than|older than) ?{NUMBER}")),
     ("below", re.compile(rf"(?:<|lt|under|less than|below|younger than|unter|moins de) ?{NUMBER}")),
     ("through", re.compile(rf"{NUMBER} ?(?:-|(?:and|or|&) (?:under|younger|less|below))")),
     ("through", re.compile(rf"(?:<=|≤|le) ?{NUMBER}")),
@@ -25,7 +36,7 @@ _FORMS = [
 
 
 class AgeLabel(NamedTuple):
-    """One label's form ("single", "range", "exact", "above", "below", "through" or "rest") and its exact ages."""
+    """One label's form (a name in `_FORMS`, or "rest") and its exact ages."""
 
     form: str
     start: float
@@ -44,7 +55,9 @@ def parse_age(label: str) -> AgeLabel | None:
     for form, pattern in _FORMS:
         if match := pattern.fullmatch(text):
             first, last = float(match[1]), float(match.groups()[-1])
-            if form == "above":
+            if last > _LARGEST:
+                return None
+            if form in ("above", "over"):
                 return AgeLabel(form, first, inf)
             if form in ("below", "through"):
                 end = first + (form == "through")
@@ -77,6 +90,8 @@ def parse_ages(name: str, labels: Sequence[str], dimscale: str | None = None) ->
     for i, (label, age) in enumerate(zip(labels, ages, strict=True)):
         if age.form == "through" and folded(label).endswith("-") and age.end > others_end:
             ages[i] = AgeLabel("above", age.end - 1, inf)
+        elif age.form == "over":  # "Over 85" starts at 85 after 80-84, and at 86 after 81-85
+            ages[i] = AgeLabel("above", age.start + any(other.end == age.start + 1 for other in ages), inf)
     distinct = sorted(set(ages), key=lambda age: age[1:])
     all_single = all(age.form == "single" for age in distinct)
     spaced = _are_lower_limits(distinct)
@@ -84,7 +99,7 @@ def parse_ages(name: str, labels: Sequence[str], dimscale: str | None = None) ->
         raise DemographicError(f"`{name}` cannot be points, since its labels are age groups.", "Leave out `dimscales`.")
     fractional = any(not float(age.start).is_integer() for age in distinct)
     if dimscale == "points" or (dimscale is None and all_single and (spaced or fractional)):
-        points = [age.start for age in ages]
+        points = merged_points([age.start for age in ages])
         return Scale("points", [number_text(point) for point in points], points, points)
 
     limits = {age: (age.start, age.end) for age in distinct}

@@ -43,6 +43,12 @@ def number_text(number: float) -> str:
     return label_text(round(float(number), 6))
 
 
+def merged_points(points: Sequence[float]) -> list[float]:
+    """Points so close that they would have the same label are one point."""
+    first: dict[str, float] = {}
+    return [first.setdefault(number_text(point), point) for point in points]
+
+
 def folded(label: str) -> str:
     """Lower case, with plain dashes and single spaces."""
     return " ".join(_DASHES.sub("-", unicodedata.normalize("NFKC", label)).casefold().split())

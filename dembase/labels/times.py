@@ -18,11 +18,20 @@ from itertools import pairwise
 from math import inf
 
 from dembase.errors import DemographicError, listing
-from dembase.labels.scale import MAX_LABEL_LENGTH, NUMBER, Scale, check_intervals, folded, number_text, unreadable
+from dembase.labels.dates import MONTHS, parse_dates
+from dembase.labels.scale import (
+    MAX_LABEL_LENGTH,
+    NUMBER,
+    Scale,
+    check_intervals,
+    folded,
+    merged_points,
+    number_text,
+    unreadable,
+)
 
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:length]: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, 9)}
 _EXAMPLES = "'2001', '2001-2005', '2019/20', '2015Q4', '2015-02' or '2015-06-30'"
+_FIVE_DIGITS = re.compile(r"(?<![\d.])0*[^\D0]\d{4}")
 PARTS_OF_YEAR = {"quarter": 4, "month": 12}
 
 Limits = tuple[float, float]
@@ -45,13 +54,13 @@ def time_label(start: float, end: float, notation: str) -> str:
 
 def parse_times(name: str, labels: Sequence[str], dimscale: str | None = None) -> Scale:
     """Read the labels of a time or cohort dimension together, since all must be in one notation."""
-    if too_long := [label for label in labels if len(label) > MAX_LABEL_LENGTH]:
+    # 201502, 20150630 and a spreadsheet's 42185 are not years.
+    if too_long := [label for label in labels if len(label) > MAX_LABEL_LENGTH or _FIVE_DIGITS.search(label)]:
         raise unreadable(name, "times", too_long, _EXAMPLES)
     texts = [folded(label) for label in labels]
     if all(re.fullmatch(NUMBER, text) for text in texts):
-        return _numbers(name, [float(text) for text in texts], dimscale)
-    days = [day for text in texts if (day := _date(text))]
-    if len(days) == len(texts):
+        return _numbers(name, merged_points([float(text) for text in texts]), dimscale)
+    if days := parse_dates(name, texts):
         if dimscale == "intervals":
             raise DemographicError(
                 f"`{name}` cannot be intervals, since its labels are dates.",
@@ -124,14 +133,6 @@ def _numbers(name: str, numbers: list[float], dimscale: str | None) -> Scale:
     return Scale("undecided" if dimscale is None and single_years else "points", labels, numbers, numbers)
 
 
-def _date(text: str) -> date | None:
-    match = re.fullmatch(r"(\d{4}-\d\d-\d\d)(?:[ t]00:00:00)?", text)
-    try:
-        return date.fromisoformat(match[1]) if match else None
-    except ValueError:
-        return None
-
-
 def _is_month_end(day: date) -> bool:
     return day.day == monthrange(day.year, day.month)[1]
 
@@ -161,7 +162,7 @@ def _month(text: str) -> Limits | None:
     match = re.fullmatch(r"(?P<month>[a-z]+)[ \-](?P<year>\d{4})", text) or re.fullmatch(
         r"(?P<year>\d{4})[ \-](?P<month>[a-z]+)", text
     )
-    return _part_of_year(match["year"], _MONTHS.get(match["month"], 0), 12) if match else None
+    return _part_of_year(match["year"], MONTHS.get(match["month"], 0), 12) if match else None
 
 
 def _split_year(text: str) -> Limits | None:
