@@ -38,6 +38,8 @@ cdef class Dynamic(Structure):
         """Write this model into `system` from state `first` on, with standard deviations multiplied by `shrink`."""
 
     cdef void refresh(self) noexcept nogil:
+        """Recompute `value` after the states were changed from outside, perhaps before any `condition`."""
+        self.describe(&self.space.system, 0, 1)
         self.space.observe(self.value)
 
     cdef double condition(self, const double* precision, const double* linear, bint keep) noexcept nogil:
@@ -49,4 +51,4 @@ cdef class Dynamic(Structure):
 
     cdef void restore(self, const double* z) noexcept nogil:
         self.space.restore(z)
-        self.refresh()
+        self.space.observe(self.value)
