@@ -17,7 +17,7 @@ from dembase.errors import DemographicError, listing, suggestion
 from dembase.labels.ages import age_label, parse_ages
 from dembase.labels.categories import category_key
 from dembase.labels.names import PAIR_SUFFIXES, infer_dimtype
-from dembase.labels.scale import NUMBER, Scale, label_text, number_text, unreadable
+from dembase.labels.scale import MAX_LABEL_LENGTH, NUMBER, Scale, label_text, number_text, unreadable
 from dembase.labels.times import PARTS_OF_YEAR, following_dates, parse_times, time_label
 
 DIMSCALES = {
@@ -306,6 +306,8 @@ def _ordered(name: str, dimtype: str, scale: Scale) -> tuple[Dimension, np.ndarr
 
 
 def _parse_draws(name: str, dimtype: str, texts: list[str]) -> Scale:
+    if too_long := [text for text in texts if len(text) > MAX_LABEL_LENGTH]:
+        raise unreadable(name, f"{dimtype}s", too_long, "1, 2, 3" if dimtype == "iteration" else "'2.5%' or 0.025")
     if dimtype == "iteration":
         if unknown := [text for text in texts if not re.fullmatch(r"\d+", text)]:
             raise unreadable(name, "iterations", unknown, "1, 2, 3")

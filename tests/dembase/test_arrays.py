@@ -181,6 +181,7 @@ def test_every_public_name_has_a_docstring(package):
         (lambda: counts([1, 2], region={"a", "b"}), "no order"),
         (lambda: counts(pd.Series({"Male": 1, "Female": 2}), sex=SEXES), "another order"),
         (lambda: counts(X.to_xarray(), age=AGES, sex=SEXES[::-1]), "another order"),
+        (lambda: counts([1], iteration=["9" * 5000]), "iterations"),
         (lambda: bool(X), "neither true nor false"),
         (lambda: X.subarray(sexx="Male"), "Did you mean `sex`"),
         (lambda: X.subarray(age=7), "no label '7'"),
