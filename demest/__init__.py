@@ -1,6 +1,8 @@
 """Bayesian estimation and forecasting of demographic rates, counts and accounts."""
 
+from demest.account.estimate import estimate_account
 from demest.estimate import estimate_model
+from demest.forecast import Forecast
 from demest.results.fit import Fit
 from demest.results.loading import load
 from demest.results.pooled import pool_fits
@@ -58,6 +60,7 @@ __all__ = [
     "ExchFixed",
     "Fit",
     "Flat",
+    "Forecast",
     "Gamma",
     "HalfT",
     "Initial",
@@ -80,4 +83,5 @@ __all__ = [
     "estimate_model",
     "load",
     "pool_fits",
+    "estimate_account",
 ]

@@ -1,0 +1,1 @@
+"""Estimating a demographic account, and projecting it."""

@@ -1,0 +1,166 @@
+"""An account as a network, in which the consistent accounts are the circulations.
+
+A node is one cohort in one stratum during one Lexis triangle, or one period. An arc is a count: a stock of people
+carried from one node to the next, or a flow. The sampler's state is the vector of all arcs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dembase import Counts, Movements
+from dembase.accounts.grid import Form
+from dembase.accounts.ledger import LOWER, OUTSIDE, UPPER, Array, Index
+from dembase.accounts.measures import childbearing_rows
+from dembase.accounts.repair import _Network
+from dembase.dimension import Dimension
+
+HALVES = {"internal_out": "origin", "internal_in": "destination"}
+"""The two sides of internal migration, which can be modelled and measured apart."""
+
+EXPOSURE_FLOOR = 1 / 12
+"""The least exposure, in periods. It is half of the least that one person present can give."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A series, or one side of internal migration. `arcs` has the arc of each cell, or -1 for a move to nowhere."""
+
+    name: str
+    form: Form
+    dimensions: tuple[Dimension, ...]
+    arcs: Index
+
+    def counts(self, values: Array) -> Counts:
+        """Its cells of a vector of all arcs."""
+        return Counts._build(np.where(self.arcs < 0, 0.0, values[self.arcs]), self.dimensions)
+
+
+class Network:
+    """The arcs are the population, the components in order of name, and the stocks between triangles.
+
+    `nodes` is (period, triangle, age, stratum). Later nodes are pools, and the ends of periods. `plain` has each series'
+    arcs as (time, triangle, age, channel), and `given` the account's own figures, with NaN where it has none.
+    """
+
+    def __init__(self, account: Movements) -> None:
+        self.grid = grid = account._grid
+        self.forms = {name: account._forms[name] for name in ["population", *sorted(account.components)]}
+        values = {name: form.to_plain(account[name].to_numpy()) for name, form in self.forms.items()}
+        graph = _Network(grid.shape, [self.forms[name].flow(values[name]) for name in list(self.forms)[1:]])
+        self.n_arcs, self.places = len(graph.source), graph.places
+        self.nodes = np.arange(np.prod(grid.shape)).reshape(grid.shape)
+
+        # Each series lies in the order that users see, so that a draw of it is one slice.
+        self.series: dict[str, Series] = {}
+        self.plain: dict[str, Index] = {}
+        self.given, first = np.full(self.n_arcs, np.nan), 0
+        for name, form in self.forms.items():
+            shape = account[name].shape
+            arcs = first + np.arange(np.prod(shape)).reshape(shape)
+            self.series[name] = Series(name, form, form.layout, arcs)
+            self.plain[name] = form.to_plain(arcs)[..., 0]
+            self.given[arcs] = account[name].to_numpy()
+            first += arcs.size
+        self.n_shown = first
+        self.carried = np.arange(first, self.n_arcs)
+        order = np.argsort(np.concatenate([arcs.ravel() for arcs in (*self.plain.values(), self.carried)]))
+        self.tail, self.head, self.group = graph.source[order], graph.target[order], graph.arc_group[order]
+        self.node_group, self.incidence = graph.node_group, graph.incidence[:, order]
+        self.initial = self.plain["population"][0].ravel()
+        self.signed = np.zeros(self.n_arcs, dtype=bool)
+        for name, form in self.forms.items():
+            self.signed[self.plain[name]] = form.signed
+        if "internal" in self.forms and self.forms["internal"].kind != "net_internal":
+            self.series |= {name: self._half(name) for name in HALVES if name not in self.forms}
+
+    def _half(self, name: str) -> Series:
+        whole = self.series["internal"]
+        if whole.form.kind == "pool":
+            axis = [dimension.name for dimension in whole.dimensions].index("direction")
+            dimensions = whole.dimensions[:axis] + whole.dimensions[axis + 1 :]
+            return Series(name, whole.form, dimensions, whole.arcs.take(int(name == "internal_in"), axis))
+        dimensions = tuple(
+            replace(d, name=d.base_name, dimtype="state") if d.dimtype == HALVES[name] else d for d in whole.dimensions
+        )
+        return Series(name, whole.form, dimensions, np.where((self.tail == self.head)[whole.arcs], -1, whole.arcs))
+
+    @cached_property
+    def stocks(self) -> Index:
+        """The arcs that carry people along their cohorts."""
+        return np.concatenate([self.plain["population"].ravel(), self.carried])
+
+    @cached_property
+    def stock_out(self) -> Index:
+        """The stock that leaves each node, or -1 for a pool. An extra last entry, also -1, serves for the outside."""
+        out = np.full(len(self.places) + 1, -1)
+        out[self.tail[self.stocks]] = self.stocks
+        out[OUTSIDE] = -1
+        return out
+
+    @cached_property
+    def ahead(self) -> Index:
+        """The next of `nodes` along each one's cohort. The last entry is for the outside, which leads to itself."""
+        following = np.where(self.stock_out < 0, OUTSIDE, self.head[self.stock_out])
+        step = following[self.nodes.ravel()]
+        return np.append(np.where(step >= self.nodes.size, following[step], step), OUTSIDE)
+
+    @cached_property
+    def behind(self) -> Index:
+        """An inverse of `ahead`, which stays put where a cohort starts."""
+        before = np.append(self.nodes.ravel(), OUTSIDE)
+        inside = np.flatnonzero(self.ahead != OUTSIDE)
+        before[self.ahead[inside]] = inside
+        return before
+
+    def carried_on(self) -> sparse.csr_array:
+        """For each arc, a row of the changes to all arcs when one more person takes it and the stocks follow."""
+        arc = np.arange(self.n_arcs)
+        rows, columns, signs = [arc], [arc], [np.ones(self.n_arcs)]
+        seeds = np.setdiff1d(arc, np.setdiff1d(self.stocks, self.initial))
+        for sign, ends in ((1, self.head), (-1, self.tail)):
+            row, stock = seeds, self.stock_out[ends[seeds]]
+            while (going := stock >= 0).any():
+                row, stock = row[going], stock[going]
+                rows, columns, signs = [*rows, row], [*columns, stock], [*signs, np.full(len(row), sign)]
+                stock = self.stock_out[self.head[stock]]
+        entries = np.concatenate(signs).astype(np.int8), (np.concatenate(rows), np.concatenate(columns))
+        return sparse.csr_array(entries, (self.n_arcs, self.n_arcs))
+
+    @cached_property
+    def _person_years(self) -> sparse.csr_array:
+        """Each node's exposure, from the stocks that enter and leave it. This is `ledger.person_years` as a matrix."""
+        entering, leaving = np.full((2, *self.nodes.shape), 1 / 2)
+        arcs_in = self.stocks
+        if self.grid.by_triangle:
+            entering[:, LOWER], leaving[:, LOWER] = 1 / 6, 1 / 3
+            entering[:, UPPER, :-1], leaving[:, UPPER, :-1] = 1 / 3, 1 / 6
+            if "births" in self.plain:
+                arcs_in = np.concatenate([arcs_in, self.plain["births"].ravel()])
+        arcs_in = arcs_in[(self.head[arcs_in] != OUTSIDE) & (self.head[arcs_in] < self.nodes.size)]
+        every = self.nodes.ravel()
+        weights = self.grid.step * np.concatenate([entering.ravel()[self.head[arcs_in]], leaving.ravel()])
+        cells = np.concatenate([self.head[arcs_in], every]), np.concatenate([arcs_in, self.stock_out[every]])
+        return sparse.csr_array((weights, cells), (self.nodes.size, self.n_arcs))
+
+    def exposure(self, series: Series) -> sparse.csr_array:
+        """The matrix that gives the exposure of each cell of a component, in C order, from the arcs."""
+        form, grid = series.form, self.grid
+        plain = self.plain[series.name if series.name in self.plain else "internal"]
+        nodes = self.nodes[..., form.channels.at_risk]
+        if grid.age and (age := form.find("age")):
+            nodes = nodes[:, :, [grid.age.position(label) for label in age.labels]]
+        elif grid.age:
+            nodes = nodes[:, :, childbearing_rows(grid.age)]
+        cells = np.broadcast_to(plain, nodes.shape).ravel(), nodes.ravel()
+        at_risk = sparse.csr_array((np.ones(nodes.size), cells), (self.n_arcs, self.nodes.size))
+        return at_risk[series.arcs.ravel()] @ self._person_years
+
+    def cohort(self, node: int) -> str:
+        """The people at a node, for a message."""
+        period, age, stratum, in_pool = self.places[node].tolist()
+        return self.grid.cohort(period, age, stratum, in_pool=bool(in_pool))

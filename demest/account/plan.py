@@ -1,0 +1,170 @@
+"""The plan of `estimate_account`: the joint density of the arcs of a network, a start, and the cycles that move it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dembase import Counts, DemographicArray, DemographicError, Movements
+from dembase.accounts.ledger import Array
+from dembase.align import Concordances, describe_cells
+from dembase.checks import check_array, check_choice
+from dembase.operations.compatible import repeated_to, summed_to
+from demest import spec
+from demest.account import arguments
+from demest.account.cycles import KINDS, find_cycles
+from demest.account.network import EXPOSURE_FLOOR, Network, Series
+from demest.account.sources import Source, match_source
+from demest.account.start import Limits, find_limits, find_start
+from demest.plan.factors import data_limits, plan_data_model, plan_system_model, structural_cells
+from demest.plan.hierarchy import HierarchyPlan
+from demest.plan.link import FactorPlan, LinkPlan
+from demest.plan.plan import Path, Variable
+from demest.sampler.account_sampler import AccountSampler
+from demest.sampler.chain import Chain
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The arguments of `estimate_account` that define the posterior."""
+
+    account: Movements
+    system_models: Sequence[spec.Model]
+    data_models: Sequence[spec.Model]
+    datasets: Mapping[str, Counts]
+    concordances: Mapping[str, Concordances] | None = None
+    weights: Mapping[str, DemographicArray] | None = None
+    age_at: Mapping[str, str] | None = None
+    update_initial_popn: bool = True
+    use_prior_popn: bool = True
+    # Tests and benchmarks restrict the sampler to some kinds of cycle.
+    moves: Sequence[str] = field(default=KINDS)
+
+
+class AccountPlan:
+    """A `demest.plan.plan.Plan`. `system_models` and `sources` are by name, and `weights` in their series' layouts."""
+
+    default_n_burnin, default_n_sim = 200, 500
+
+    def __init__(self, problem: Problem) -> None:
+        arguments.check_account(problem.account)
+        self.problem, self.network = problem, Network(problem.account)
+        self.system_models = arguments.models_by_name("system_models", problem.system_models)
+        weights = arguments.as_dict("weights", problem.weights, "arrays, by the names of net series")
+        arguments.check_system_models(self.network, self.system_models, weights)
+        self.net_weights = {name: _weights(self.network.series[name], x) for name, x in weights.items()}
+        self.sources = self._sources()
+        self.datasets = {name: source.data for name, source in self.sources.items()}
+
+        limits = self._limits()
+        start = find_start(self.network, limits, list(self.sources.values()))
+        factors = [self._system_factor(model, start) for model in self.system_models.values()]
+        factors += [
+            plan_data_model(source.model, source.data, source.sums, start)
+            for source in self.sources.values()
+            if not isinstance(source.model.likelihood, spec.Exact)
+        ]
+        self.link = LinkPlan(start, limits.lower, limits.upper, factors)
+        sums = [source.sums[~np.isnan(source.data.to_numpy().ravel())] for source in self.sources.values()]
+        exact = limits.sums[limits.least == limits.most]
+        self.cycles = find_cycles(self.network, limits.lower < limits.upper, sums, exact, problem.moves)
+
+    def _sources(self) -> dict[str, Source]:
+        problem = self.problem
+        models = arguments.models_by_name("data_models", problem.data_models)
+        arguments.check_data_models(self.network, models, problem.datasets)
+        concordances = arguments.as_dict("concordances", problem.concordances, "concordances, by data set")
+        age_at = arguments.as_dict("age_at", problem.age_at, "'event' or 'end', by data set")
+        arguments.check_keys("concordances", concordances, models, "data sets")
+        of_flows = [name for name, model in models.items() if model.series != "population"]
+        arguments.check_keys("age_at", age_at, of_flows, "data sets of flows")
+        sources = {}
+        for name, model in models.items():
+            convention = age_at.get(name, self.network.grid.age_at)
+            check_choice("age_at", convention, ("event", "end"))
+            sources[name] = match_source(
+                self.network, model, problem.datasets[name], convention, concordances.get(name)
+            )
+        return sources
+
+    def _limits(self) -> Limits:
+        network, causes = self.network, []
+        lower, upper = np.where(network.signed, -np.inf, 0), np.full(network.n_arcs, np.inf)
+        for option in ("update_initial_popn", "use_prior_popn"):
+            if not isinstance(getattr(self.problem, option), bool | np.bool_):
+                raise DemographicError(f"`{option}` must be True or False, not {getattr(self.problem, option)!r}.")
+        for name, model in self.system_models.items():
+            series = network.series[name]
+            zeros = series.arcs.ravel()[structural_cells(model, series.counts(network.given))]
+            upper[zeros] = 0
+            causes += [f"the structural zeros of `{name}`"] if zeros.size else []
+        if not self.problem.update_initial_popn:
+            first, population = network.initial, network.series["population"]
+            wrong = np.zeros(network.n_arcs, dtype=bool)
+            wrong[first] = ~((network.given[first] % 1 == 0) & (network.given[first] <= upper[first]))
+            if wrong.any():
+                found = describe_cells(population.dimensions, wrong[population.arcs], network.given[population.arcs])
+                raise DemographicError(
+                    "With update_initial_popn=False, the first population must be known, in whole numbers, and be 0 "
+                    "in any structural zeros.",
+                    f"It has {found}.",
+                )
+            lower[first] = upper[first] = network.given[first]
+            causes.append("update_initial_popn=False")
+        sources = [(source, *data_limits(source.model, source.data)) for source in self.sources.values()]
+        return find_limits(network, lower, upper, sources, causes)
+
+    def uses_exposure(self, name: str) -> bool:
+        """Whether the cell parameters of a system model are rates for each person-year."""
+        return name != "population" and self.system_models[name].likelihood._needs_exposure is not False
+
+    def _system_factor(self, model: spec.Model, start: Array) -> FactorPlan:
+        network, name = self.network, model.name
+        series = network.series[name]
+        cells, size = series.arcs, self.net_weights.get(name)
+        if name == "population" and not self.problem.use_prior_popn:
+            cells = np.where(np.isin(cells, network.initial), cells, -1)
+        floor = 0.0
+        if self.uses_exposure(name):
+            size, floor = network.exposure(series), EXPOSURE_FLOOR * network.grid.step
+        prefix = ("system_models", name)
+        return plan_system_model(model, series.counts(start), cells, start, prefix=prefix, size=size, floor=floor)
+
+    @property
+    def hierarchies(self) -> dict[Path, HierarchyPlan]:
+        """Each hierarchical model, by the start of its paths."""
+        return self.link.hierarchies
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """What each draw stores."""
+        counts = [Variable(("account", name), form.layout, "counts") for name, form in self.network.forms.items()]
+        return (*counts, *self.link.variables)
+
+    @property
+    def bytes_per_chain(self) -> int:
+        """Roughly the working memory of one chain."""
+        return self.link.bytes_per_chain
+
+    def chain(self, seed: np.random.SeedSequence) -> Chain:
+        """A new chain with a bit generator of its own."""
+        link, records = self.link.build()
+        for name in self.network.forms:
+            arcs = self.network.series[name].arcs
+            records["account", name] = link.state["counts"][arcs.min() : arcs.max() + 1]
+        return Chain(AccountSampler(link, self.cycles.changes, self.cycles.chance), records, seed)
+
+
+def _weights(series: Series, weights: Any) -> Array:
+    check_array("weights", weights)
+    arrange = summed_to if isinstance(weights, Counts) else repeated_to
+    cells = np.broadcast_to(arrange(weights, series.dimensions, names=("weights", series.name)), series.arcs.shape)
+    if (wrong := ~((cells > 0) & np.isfinite(cells))).any():
+        raise DemographicError(
+            f"The `weights` of `{series.name}` must be positive numbers.",
+            f"They have {describe_cells(series.dimensions, wrong, cells)}.",
+        )
+    return cells
