@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from dembase import DemographicArray
 from dembase.dimension import Dimension
 from dembase.operations.convert import coordinate_attributes
 from demest.plan.plan import Path
@@ -27,18 +26,6 @@ def package_version() -> str:
 def library_attributes() -> dict[str, str]:
     """The attributes by which ArviZ's groups say where they came from."""
     return {"inference_library": "demest", "inference_library_version": package_version()}
-
-
-def data_groups(plan: Any) -> dict[str, dict[Path, DemographicArray]]:
-    """The data of a plan, by ArviZ's group and then by path. An estimated `y` is only a start, and is no datum."""
-    datasets = getattr(plan, "datasets", None)
-    observed = {(name,): x for name, x in datasets.items()} if datasets else {("y",): getattr(plan, "y", None)}
-    constant = {(name,): getattr(plan, name, None) for name in ("exposure", "weights")}
-    groups = {
-        group: {path: x for path, x in arrays.items() if x is not None and not x._has_draws}
-        for group, arrays in (("observed_data", observed), ("constant_data", constant))
-    }
-    return {group: arrays for group, arrays in groups.items() if arrays}
 
 
 def names_for(results: Results) -> Names:
@@ -63,7 +50,7 @@ def arviz_groups(results: Results, names: Names) -> dict[str, Any]:
     results._require_draws()
     posterior = {path: (q.dimensions, q.rows()[:]) for path, q in results._quantities.items()}
     groups = {"posterior": dataset(posterior, names, results.n_chain)}
-    for group, arrays in data_groups(results._plan).items():
+    for group, arrays in results._data_groups().items():
         groups[group] = dataset({path: (x.dimensions, x.to_numpy()) for path, x in arrays.items()}, names)
     return groups
 
@@ -72,7 +59,8 @@ def dataset(arrays: Mapping[Path, tuple[Sequence[Dimension], np.ndarray]], names
     """One group. With `n_chain`, each array has a first axis of draws, which becomes `chain` and `draw`."""
     import xarray
 
-    variables, coords = {}, {}
+    variables: dict[str, Any] = {}
+    coords: dict[str, Any] = {}
     for path, (dimensions, cells) in arrays.items():
         dims = [names.dimension(dimension) for dimension in dimensions]
         if n_chain:

@@ -55,7 +55,7 @@ class Fit(Results):
 
     def summary(self) -> Summary:
         """Diagnostics, with `converged` and `to_frame()`, and estimates of the scales."""
-        return Summary(self._diagnostics, self._description(), self._run.n_draw, self.complete)
+        return Summary(self._diagnostics, self._description(), self._run)
 
     def continue_estimation(
         self,

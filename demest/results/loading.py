@@ -73,18 +73,18 @@ class ResultsFile:
         with self._naming_damage(), h5py.File(self._handle.file, "r") as file:
             self._check_format(file.attrs.get("demest_format"), file.attrs.get("inference_library_version"))
             own = file[OWN_GROUP]
-            self.manifest = json.loads(own["_manifest"][:].tobytes())
-            self._arrays = np.split(own["_inputs"][:], np.cumsum(self.manifest["array_sizes"], dtype=int))
-            self._stamp = own["_stamp"][:].tobytes(), own["_stamp"].id.get_offset()
-            whole = [found for slot in own["_checkpoint"] if (found := unpack(slot.tobytes()))]
+            self.manifest = json.loads(own["demest_manifest"][:].tobytes())
+            self._arrays = np.split(own["demest_inputs"][:], np.cumsum(self.manifest["array_sizes"], dtype=int))
+            self._stamp = own["demest_stamp"][:].tobytes(), own["demest_stamp"].id.get_offset()
+            whole = [found for slot in own["demest_checkpoint"] if (found := unpack(slot.tobytes()))]
             if not whole:
                 raise ValueError("it has no whole checkpoint")
             self.checkpoint = max(whole, key=lambda checkpoint: checkpoint.serial)
             entries = self.manifest["variables"]
             datasets = {entry["place"]: file[entry["place"]] for entry in entries}
             offsets = {place: x.id.get_offset() for place, x in datasets.items()}
-            offsets[own["_checkpoint"].name] = own["_checkpoint"].id.get_offset()
-            self.places = Places(entries, offsets, file["posterior/draw"].size, own["_checkpoint"].shape[1])
+            offsets[own["demest_checkpoint"].name] = own["demest_checkpoint"].id.get_offset()
+            self.places = Places(entries, offsets, file["posterior/draw"].size, own["demest_checkpoint"].shape[1])
             n_chain = sum(member["n_chain"] for member in self.manifest["members"])
             small = os.fstat(self._handle.file.fileno()).st_size < SMALL_FILE
             self._stored: dict[Path, tuple[tuple[Dimension, ...], Rows]] = {}

@@ -37,6 +37,7 @@ class Names:
         return self._variables[path]
 
     def _fresh(self, wanted: str) -> str:
+        wanted = re.sub(r"^\((.+)\)$", r"\1", wanted)
         stem = re.sub(r"^\W|/|\s$", "_", printable(unicodedata.normalize("NFC", wanted))[:_MAX_LENGTH]) or "_"
         name, number = stem, 1
         while name in self._taken:

@@ -64,6 +64,16 @@ class PooledFit(Fit):
         shared = [path for path in self._members[0]._entries if all(path in fit._entries for fit in self._members)]
         return {path: partial(self._pooled, path) for path in shared}
 
+    def _data_groups(self) -> dict[str, dict[Path, DemographicArray]]:
+        """Only the data that are the same in every fit."""
+        first, *others = (fit._data_groups() for fit in self._members)
+        shared: dict[str, dict[Path, DemographicArray]] = {}
+        for group, arrays in first.items():
+            for path, x in arrays.items():
+                if all(path in other.get(group, ()) and x.equals(other[group][path]) for other in others):
+                    shared.setdefault(group, {})[path] = x
+        return shared
+
     def _pooled(self, path: Path) -> Any:
         arrays: list[DemographicArray] = [fit._entries[path]() for fit in self._members]
         first, n = arrays[0], self._members[0].n_iteration

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dembase import Counts, Values
+from dembase import Counts, DemographicArray, Values
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError
 from demest.plan.plan import Path, Variable
@@ -153,6 +153,18 @@ class Results:
                 sizes = " x ".join(f"{d.name} ({len(d):,})" for d in quantity.dimensions)
                 lines.append(f"  {quantity.path[-1]}: {sizes}")
         return lines
+
+    def _data_groups(self) -> dict[str, dict[Path, DemographicArray]]:
+        """The data, by ArviZ's group and then by path. A `y` that is estimated from data sets is only a start."""
+        plan = self._plan
+        observed = getattr(plan, "datasets", None) or {"y": getattr(plan, "y", None)}
+        constant = {name: getattr(plan, name, None) for name in ("exposure", "weights")}
+        groups: dict[str, dict[Path, DemographicArray]] = {}
+        for group, arrays in (("observed_data", observed), ("constant_data", constant)):
+            for name, x in arrays.items():
+                if x is not None and not x._has_draws and not np.isnan(x.to_numpy()).all():
+                    groups.setdefault(group, {})[name,] = x
+        return groups
 
     def _require_draws(self) -> None:
         if not self.n_iteration:

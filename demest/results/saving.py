@@ -13,17 +13,18 @@ from typing import Any
 import numpy as np
 
 from dembase.dimension import Dimension
+from dembase.errors import DemographicError
 from demest.plan.plan import Path, Variable
 from demest.results.checkpoint import Checkpoint, pack
 from demest.results.disk import Handle, draft, file_path, naming_file
-from demest.results.export import data_groups, library_attributes, names_for, package_version
+from demest.results.export import library_attributes, names_for, package_version
 from demest.results.fit import Fit
 from demest.results.inputs import Encoder
 from demest.results.pooled import PooledFit
 from demest.results.results import Results, shown_dimensions
 from demest.results.rows import reordered
 from demest.results.skeleton import Skeleton
-from demest.run.stores import Batch, batches, empty_batch, size_text
+from demest.run.stores import Batch, batches, size_text
 
 FORMAT = 1
 OWN_GROUP = "demest"
@@ -52,6 +53,8 @@ class Contents:
     def __init__(self, results: Results) -> None:
         self._results, self._encoder = results, Encoder()
         self.members: Sequence[Results] = results._members if isinstance(results, PooledFit) else [results]
+        if Results._kinds.get(getattr(self.members[0], "_kind", "")) is not type(self.members[0]):
+            raise DemographicError(f"A {type(self.members[0]).__name__} cannot be kept in a file.")
         self.variables = [variable for variable in results._plan.variables if variable.path in results._draws]
         self._records = [
             {
@@ -81,7 +84,7 @@ class Contents:
         """A file with room for `n_draw` draws of each chain, and for checkpoints."""
         results, names = self._results, names_for(self._results)
         skeleton = Skeleton(names, results.n_chain, n_draw, {"demest_format": FORMAT, **library_attributes()})
-        for group, arrays in data_groups(results._plan).items():
+        for group, arrays in results._data_groups().items():
             for path, x in arrays.items():
                 skeleton.add_cells(group, names.variable(path), x.dimensions, x.to_numpy())
         entries = []
@@ -107,10 +110,10 @@ class Contents:
             "variables": entries,
         }
         text = json.dumps(manifest, allow_nan=False).encode()
-        skeleton.add_vector(OWN_GROUP, "_manifest", np.frombuffer(text, dtype=np.uint8))
-        skeleton.add_vector(OWN_GROUP, "_inputs", np.concatenate([*self._encoder.arrays, [0.0]]))
-        skeleton.add_vector(OWN_GROUP, "_stamp", np.frombuffer(os.urandom(16), dtype=np.uint8))
-        skeleton.reserve_bytes(OWN_GROUP, "_checkpoint", n_slot, slot_size)
+        skeleton.add_vector(OWN_GROUP, "demest_manifest", np.frombuffer(text, dtype=np.uint8))
+        skeleton.add_vector(OWN_GROUP, "demest_inputs", np.concatenate([*self._encoder.arrays, [0.0]]))
+        skeleton.add_vector(OWN_GROUP, "demest_stamp", np.frombuffer(os.urandom(16), dtype=np.uint8))
+        skeleton.reserve_bytes(OWN_GROUP, "demest_checkpoint", n_slot, slot_size)
         return skeleton, Places(entries, skeleton.close(), n_draw, slot_size)
 
 
@@ -123,18 +126,14 @@ class Places:
 
 
 class Writer:
-    """A `demest.run.stores.Store` on disk. It writes only into the room that the file's structure left empty."""
-
-    in_memory = False
+    """Writes draws and checkpoints into the room that a file's structure left for them."""
 
     def __init__(self, handle: Handle, plan: Any, variables: Sequence[Variable], places: Places) -> None:
         self._handle, self._plan, self.variables, self._places = handle, plan, variables, places
         self._stored = {variable.path: variable.dimensions for variable in variables}
 
-    def room(self, chain: int, start: int, stop: int) -> Batch:
-        return empty_batch(self.variables, stop - start)
-
     def put(self, chain: int, start: int, batch: Batch) -> None:
+        """Write some of a chain's draws, as sampled and as shown."""
         places, shown = self._places, Results(self._plan, batch, n_chain=1, seed=0)._quantities
         for entry, layout in zip(places.entries, places.layouts, strict=True):
             path = tuple(entry["path"])
@@ -147,6 +146,6 @@ class Writer:
         if len(checkpoint) > self._places.slot_size:
             raise RuntimeError("the state of a chain has outgrown its room in the file")
         self._handle.sync()
-        offset = self._places.offsets[f"/{OWN_GROUP}/_checkpoint"]
+        offset = self._places.offsets[f"/{OWN_GROUP}/demest_checkpoint"]
         self._handle.write(checkpoint, offset + slot * self._places.slot_size)
         self._handle.sync()

@@ -9,14 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from demest.run.settings import Run
+
 MAX_RHAT, MIN_ESS = 1.02, 200
 
 
 class Summary:
     """Split R-hat and bulk effective sample sizes for every scale, and for a spread of cells, counts and effects."""
 
-    def __init__(self, table: pd.DataFrame, description: Sequence[str], n_draw: int, complete: bool) -> None:
-        self._table, self._description, self._n_draw, self._complete = table, description, n_draw, complete
+    def __init__(self, table: pd.DataFrame, description: Sequence[str], run: Run) -> None:
+        self._table, self._description = table, description
+        self._n_draw, self._n_thin, self._complete = run.n_draw, run.n_thin, not run.n_left
 
     @property
     def converged(self) -> bool:
@@ -94,7 +97,7 @@ class Summary:
             return [heading, fact, "Check that its prior suits the scale of the data."]
         # R-hat - 1 falls, and the effective sample size grows, about in proportion to the length of the run.
         factor = max(2 * MIN_ESS / worst["ess"], 2 * (failures["rhat"].max() - 1) / (MAX_RHAT - 1), 2)
-        more = 100 * math.ceil(self._n_draw * (min(factor, 20) - 1) / 100)
+        more = 100 * self._n_thin * math.ceil(self._n_draw * (min(factor, 20) - 1) / 100)
         lines = [
             heading,
             f"The worst is {worst['parameter']}, with R-hat {worst['rhat']:.3f} and ESS {worst['ess']:,.0f}.",

@@ -55,7 +55,7 @@ def run_rounds(plan: Plan, run: Run, store: Store, means: Means, checkpoint: Cal
         finally:
             rounds.stop.set()
         reached = future.result()
-    if rounds.breakage is not None:
+    if rounds.breakage is not None and not reached.n_left:
         warn_broken(rounds.breakage)
     return reached
 
@@ -96,6 +96,8 @@ class _Rounds:
         except CancelledError:
             if not self.stop.is_set():
                 raise
+        except KeyboardInterrupt:
+            self.stop.set()  # Ctrl-C in a terminal reaches local workers too, and one may report it first
         finally:
             team.close()
         return replace(self.reached, states=team.states())

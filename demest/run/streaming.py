@@ -11,6 +11,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path as FilePath
 from typing import Any
@@ -26,7 +27,7 @@ from demest.results.rows import Rows
 from demest.results.saving import UNTOUCHED, Contents, Places, Writer
 from demest.run.rounds import Means, run_rounds
 from demest.run.settings import Run
-from demest.run.stores import batches, empty_batch, size_text
+from demest.run.stores import Batch, batches, empty_batch, size_text
 from demest.run.teams import can_resume
 
 _HEADER_SLACK = 1024
@@ -43,6 +44,8 @@ def stream(
 ) -> Any:
     """Carry a run to its end or to Ctrl-C, and return a fit that reads from the file."""
     path = file_path("filename", filename)
+    if path.name.endswith(PARTIAL):
+        raise DemographicError(f"`filename` cannot end in {PARTIAL}, which marks an unfinished run.", f"It is {path}.")
     unfinished, contents = partial_path(path), Contents(fit_class(plan, empty_batch(variables, 0), run))
     with ExitStack() as stack:
         with naming_file("write", path, UNTOUCHED):
@@ -54,22 +57,40 @@ def stream(
             handle, places = _begin(path, plan, contents, run, earlier, left, found)
             stack.callback(handle.close)
             serial = 0
-        writer, serials = Writer(handle, plan, variables, places), count(serial + 1)
-
-        def checkpoint(reached: Run) -> None:
-            number = next(serials)
-            writer.commit(pack(Checkpoint(number, [reached])), number % 2)
-
-        advice = f"The last checkpoint is whole. To finish, use demest.load({str(unfinished)!r}).continue_estimation()."
-        with naming_file("write", path, advice, UNTOUCHED):
-            run = run_rounds(plan, run, writer, means, checkpoint)
-            checkpoint(run)
-            if not run.n_left:
+        store = _DiskStore(Writer(handle, plan, variables, places), path, serial)
+        run = run_rounds(plan, run, store, means, store.checkpoint)
+        store.checkpoint(run)
+        if not run.n_left:
+            with store.naming_file():
                 handle.rename(path)
         draws = ResultsFile(handle.path).draws(plan, range(run.n_chain), run.n_draw)
     fit = fit_class(plan, draws, run)
     fit._filename = str(handle.path)
     return fit
+
+
+class _DiskStore:
+    """The `Store` of a streamed run. Its errors say how to carry on."""
+
+    in_memory = False
+
+    def __init__(self, writer: Writer, path: FilePath, serial: int) -> None:
+        self._writer, self._serial, self.variables = writer, serial, writer.variables
+        resume = f"demest.load({str(partial_path(path))!r}).continue_estimation()"
+        advice = f"The last checkpoint is whole. To finish the run, use {resume}."
+        self.naming_file = partial(naming_file, "write", path, advice, UNTOUCHED)
+
+    def room(self, chain: int, start: int, stop: int) -> Batch:
+        return empty_batch(self.variables, stop - start)
+
+    def put(self, chain: int, start: int, batch: Batch) -> None:
+        with self.naming_file():
+            self._writer.put(chain, start, batch)
+
+    def checkpoint(self, run: Run) -> None:
+        self._serial += 1
+        with self.naming_file():
+            self._writer.commit(pack(Checkpoint(self._serial, [run])), self._serial % 2)
 
 
 def own_destination(fit: Fit) -> FilePath:

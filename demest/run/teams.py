@@ -62,11 +62,11 @@ def _advance(chain: Chain, start: Run, end: Run, batch: Batch) -> None:
 class Threads:
     """Chains that stay in this process. A round is short, since it cannot be abandoned."""
 
-    round_seconds = 0.2
+    round_seconds = 0.3
 
     def __init__(self, plan: Plan, run: Run, store: Store, n_core: int | None) -> None:
         self._store, self._pool = store, ThreadPoolExecutor(min(n_core or _usable_cores(), run.n_chain), "demest")
-        states = run.states or [None] * run.n_chain
+        states: Sequence[State | None] = list(run.states) or [None] * run.n_chain
         self._chains = list(self._pool.map(partial(resumed_chain, plan, run), range(run.n_chain), states))
 
     def advance(self, start: Run, end: Run) -> None:
