@@ -14,6 +14,7 @@ cdef class Table(Part):
 
     cdef double change(self, Step* step) noexcept nogil
     cdef void decide(self, bint accepted) noexcept nogil
+    cdef void judge_groups(self, const int* group, Py_ssize_t n_group, double* verdict, Step* step) noexcept nogil
 
 
 cdef class Block(Part):
@@ -25,6 +26,8 @@ cdef class Block(Part):
     cdef void** terms
     cdef double* acceptance
     cdef double* split
+    cdef int n_joint
+    cdef void** joint
 
     cdef void update(self, Margin pending, Step* step) noexcept nogil
     cdef void move_together(self, Step* step) noexcept nogil

@@ -41,6 +41,20 @@ cdef class Table(Part):
         else:
             memcpy(self.trial, self.shift, self.size * sizeof(double))
 
+    cdef void judge_groups(self, const int* group, Py_ssize_t n_group, double* verdict, Step* step) noexcept nogil:
+        """Accept or refuse `trial` group by group. `verdict` brings the rest of each log ratio, and takes 1 or 0."""
+        cdef Py_ssize_t i
+        if not step.settling:
+            self.change(step)
+            for i in range(self.size):
+                verdict[group[i]] += self.trial_remainder[i] - self.remainder[i]
+        for i in range(n_group):
+            verdict[i] = accepts(step.rng, verdict[i])
+        for i in range(self.size):
+            if not verdict[group[i]]:
+                self.trial[i], self.trial_remainder[i] = self.shift[i], self.remainder[i]
+        self.decide(True)
+
 
 cdef class Member(Move):
     """A term in a table. `index` gives its element for each of the table's; `large` ones are drawn by series."""
@@ -165,7 +179,8 @@ cdef class Member(Move):
                 i, reach = row * n + series, size[series]
                 old = z[i]
                 if walking:
-                    z[i] += reach * normal(step.rng)
+                    # An exact 0 stands for a disturbance that has no variance, and has no density to change.
+                    z[i] += reach * normal(step.rng) if old != 0 else 0
                     self.log_ratio[series] += 0.5 * (old * old - z[i] * z[i])
                 elif reach >= 1:
                     z[i] = normal(step.rng)
@@ -173,20 +188,12 @@ cdef class Member(Move):
                     z[i] = sqrt(1 - reach * reach) * old + reach * normal(step.rng)
         self.term.restore(z)
         self.end()
-        if not step.settling:
-            self.table.change(step)
-            for i in range(self.table.size):
-                self.log_ratio[self.series[i]] += self.table.trial_remainder[i] - self.table.remainder[i]
+        self.table.judge_groups(self.series, n, self.log_ratio, step)
         for series in range(n):
-            accepted = accepts(step.rng, self.log_ratio[series])
+            accepted = self.log_ratio[series] > 0
             tune(size + series, accepted, 20 if walking else 2, step)
-            self.log_ratio[series] = accepted
             if not accepted:
                 self.term.revert_series(series)
-        for i in range(self.table.size):
-            if not self.log_ratio[self.series[i]]:
-                self.table.trial[i], self.table.trial_remainder[i] = self.table.shift[i], self.table.remainder[i]
-        self.table.decide(True)
 
 
 cdef inline void tune(double* size, bint accepted, double most, Step* step) noexcept nogil:
@@ -196,11 +203,15 @@ cdef inline void tune(double* size, bint accepted, double most, Step* step) noex
 
 
 cdef class Block(Part):
-    """`moves` is the sequence for one iteration, drawn from `members` and `sweeps`; `terms` are all that they alter."""
+    """`moves` is the sequence for one iteration, drawn from `members` and `sweeps`; `terms` are all that they alter.
 
-    def __init__(self, Table table, members, sweeps, moves, terms):
+    The `joint` moves follow, and judge themselves.
+    """
+
+    def __init__(self, Table table, members, sweeps, moves, terms, joint=()):
         self.table = table
-        self.parts += [*members, *sweeps]
+        self.parts += [*members, *sweeps, *joint]
+        self.joint, self.n_joint = self.hold_objects(joint), len(joint)
         self.members, self.n_member = self.hold_objects(members), len(members)
         self.sweeps, self.n_sweep = self.hold_objects(sweeps), len(sweeps)
         self.moves, self.n_move = self.hold_objects(moves), len(moves)
@@ -227,6 +238,8 @@ cdef class Block(Part):
                 if (<Member> self.members[i]).large:
                     (<Member> self.members[i]).update_series(step, False)
             self.move_together(step)
+        for i in range(self.n_joint):
+            (<Move> self.joint[i]).run(step)
         self.table.margin.load(self.table.shift)
 
     cdef void move_together(self, Step* step) noexcept nogil:

@@ -20,6 +20,7 @@ cdef class Scales(Part):
 
     cdef double log_prior(self, int i, double value) noexcept nogil
     cdef void scatter(self, Step* step) noexcept nogil
+    cdef void derive(self) noexcept nogil
 
 
 cdef class Target(Part):

@@ -40,6 +40,10 @@ cdef class Scales(Part):
                 self.value[i] = self.lower[i] + (self.upper[i] - self.lower[i]) * (0.1 + 0.8 * uniform(step.rng))
             else:
                 self.value[i] = fmin(self.value[i], self.upper[i]) * (0.05 + 0.45 * uniform(step.rng))
+        self.derive()
+
+    cdef void derive(self) noexcept nogil:
+        """Set any values that are functions of the free ones. Whoever changes a free one calls this."""
 
 
 cdef class Target(Part):
@@ -84,6 +88,7 @@ cdef class Slicer(Part):
             value[0] = x if linear else exp(x) - offset
             prior = self.scales.log_prior(i, value[0]) + (0 if linear else x)
             if prior > -INFINITY:
+                self.scales.derive()
                 likelihood = target.log_marginal()
                 if likelihood + prior > height:
                     self.jump[i] = fabs(x - origin)
@@ -93,6 +98,7 @@ cdef class Slicer(Part):
             else:
                 high = x
         value[0] = old
+        self.scales.derive()
         return current
 
     cdef void learn(self, Step* step, bint accepted) noexcept nogil:

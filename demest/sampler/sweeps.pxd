@@ -1,6 +1,9 @@
+from libc.math cimport INFINITY, sqrt
+
 from demest.sampler.part cimport Step
 from demest.sampler.scales cimport Slicer, Target
 from demest.sampler.term cimport Term
+from demest.sampler.variates cimport normal
 
 
 cdef class Move(Target):
@@ -16,3 +19,13 @@ cdef class Sweep(Move):
 
     cdef void pool_errors(self) noexcept nogil
     cdef void lower_errors(self) noexcept nogil
+
+
+cdef inline double share_of(double total, double variance, double other_variance, Step* step) noexcept nogil:
+    """Draw one of two independent normals with mean 0, given their total."""
+    if variance == 0 or other_variance == INFINITY:
+        return sqrt(variance) * normal(step.rng)
+    if other_variance == 0 or variance == INFINITY:
+        return total - sqrt(other_variance) * normal(step.rng)
+    cdef double share = variance / (variance + other_variance)
+    return share * total + sqrt(share * other_variance) * normal(step.rng)

@@ -51,16 +51,6 @@ cdef class Sweep(Move):
                 error[j] -= self.error_mean[self.group[j]]
 
 
-cdef inline double share_of(double total, double variance, double other_variance, Step* step) noexcept nogil:
-    """Draw one of two independent normals with mean 0, given their total."""
-    if variance == 0 or other_variance == INFINITY:
-        return sqrt(variance) * normal(step.rng)
-    if other_variance == 0 or variance == INFINITY:
-        return total - sqrt(other_variance) * normal(step.rng)
-    cdef double share = variance / (variance + other_variance)
-    return share * total + sqrt(share * other_variance) * normal(step.rng)
-
-
 cdef class ElementSweep(Sweep):
     """Each of the parent's elements trades with the child's errors under it, and with one more part of the child.
 
