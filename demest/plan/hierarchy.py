@@ -35,6 +35,11 @@ def plan_hierarchy(
 
     With `changing`, y and size are only a start, which sets the default scales, and are not checked.
     """
+    if changing and (model.aggregate is not None or y._subtotals):
+        raise DemographicError(
+            f"The model of `{model.name}` cannot have benchmarks or subtotals when counts are estimated.",
+            "Supply them as a data set, with a model such as NormalFixed or Exact.",
+        )
     cells = y.to_numpy()
     sizes = np.broadcast_to(np.asarray(1.0 if size is None else size, dtype=float), cells.shape)
     structural = structural_zeros(model, y.dimensions)

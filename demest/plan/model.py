@@ -12,6 +12,7 @@ from dembase.operations.compatible import repeated_to, summed_to
 from demest.plan.hierarchy import HierarchyPlan, plan_hierarchy
 from demest.plan.plan import Path, Variable
 from demest.plan.propriety import check_proper
+from demest.plan.tied import TiedPlan, plan_ties
 from demest.sampler.chain import Chain
 from demest.spec import Model, Normal
 
@@ -25,6 +26,7 @@ class ModelPlan:
     exposure: Counts | None
     weights: Values | None
     hierarchy: HierarchyPlan
+    tied: TiedPlan | None = None
 
     @property
     def hierarchies(self) -> dict[Path, HierarchyPlan]:
@@ -34,16 +36,16 @@ class ModelPlan:
     @property
     def variables(self) -> tuple[Variable, ...]:
         """What each draw stores."""
-        return self.hierarchy.variables
+        return (self.tied or self.hierarchy).variables
 
     @property
     def bytes_per_chain(self) -> int:
         """Roughly the working memory of one chain."""
-        return self.hierarchy.bytes_per_chain
+        return (self.tied or self.hierarchy).bytes_per_chain
 
     def chain(self, seed: np.random.SeedSequence) -> Chain:
         """A new chain with a bit generator of its own."""
-        return Chain(*self.hierarchy.build(), seed)
+        return self.tied.chain(seed) if self.tied else Chain(*self.hierarchy.build(), seed)
 
 
 def plan_model(
@@ -60,10 +62,8 @@ def plan_model(
         size = np.broadcast_to(arrange(weights, y.dimensions, names=("weights", "y")), y.shape)
     hierarchy = plan_hierarchy(model, y, size)
     check_proper(hierarchy)
-    if y._subtotals or model.aggregate is not None:
-        raise DemographicError("Subtotals and benchmarks cannot be fitted yet.")
     own_weights = None if weights is None or size is None else Values._build(size, y.dimensions)
-    return ModelPlan(model, y, exposure, own_weights, hierarchy)
+    return ModelPlan(model, y, exposure, own_weights, hierarchy, plan_ties(hierarchy, y, size))
 
 
 def _check_arguments(model: object, y: DemographicArray, exposure: object, weights: object) -> None:

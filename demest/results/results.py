@@ -15,11 +15,13 @@ import numpy as np
 from dembase import Counts, DemographicArray, Values
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError
+from dembase.operations.subtotals import subtotal_groups
 from demest.plan.plan import Path, Variable
 from demest.results.effects import Effects
 from demest.results.imputation import Imputed
 from demest.results.paths import find
 from demest.results.rows import Computed, Rows, labelled, reordered
+from demest.results.subtotals import Divided
 
 Catalogue = dict[Path, Callable[[], Any]]
 
@@ -270,7 +272,10 @@ class Results:
         size = next((x for x in (plan.exposure, getattr(plan, "weights", None)) if x is not None), None)
         theta = self._quantities["model", "likelihood", outcome.name].rows()
         own = next(self._own_parameters(("model",)), None)
-        rows = Imputed(plan.y.to_numpy(), None if size is None else size.to_numpy(), outcome, theta, own, self._seed)
+        sizes = None if size is None else size.to_numpy()
+        rows: Rows = Imputed(plan.y.to_numpy(), sizes, outcome, theta, own, self._seed)
+        if plan.y._subtotals:
+            rows = Divided(rows, *subtotal_groups(plan.y), sizes, theta, self._seed)
         return labelled(type(plan.y), rows, plan.y.dimensions)
 
     def _own_parameters(self, prefix: Path) -> Iterator[Rows]:
