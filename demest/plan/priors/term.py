@@ -138,6 +138,12 @@ class TermPlan:
             raise DemographicError(f"The `{type(self.prior).__name__}` prior of `{self.name}` cannot be forecast.")
         return 0.0, {}
 
+    def draw_mixing(self, term: Term, rng: np.random.Generator) -> None:
+        """Give a built term a draw from the prior of any other quantities on which its structure is conditioned.
+
+        Its scales and coefficients are already set, and its Gaussian parts are drawn next.
+        """
+
     def flat_directions(self) -> Iterator[FlatDirections]:
         """Everything in the term, apart from scales, whose prior is improper."""
         if self.error.typical == math.inf:

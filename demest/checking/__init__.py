@@ -1,0 +1,1 @@
+"""Ways to check a model: leave-one-out likelihoods, replicate data, simulations and plots."""
