@@ -1,21 +1,28 @@
 """Bayesian estimation and forecasting of demographic rates, counts and accounts."""
 
 from demest.account.estimate import estimate_account
+from demest.backtesting import Backtest, backtest
 from demest.estimate import estimate_model
 from demest.forecast import Forecast
+from demest.imputed import estimate_imputed
 from demest.results.fit import Fit
 from demest.results.loading import load
 from demest.results.pooled import pool_fits
 from demest.spec import (
+    AR,
+    BYM2,
     DLM,
     DLMS,
     LN2,
+    SVD,
     AgCertain,
     AgFun,
     AgLife,
     AgNormal,
     AgPoisson,
+    Beta,
     Binomial,
+    Cohort,
     Covariates,
     Damp,
     Error,
@@ -37,19 +44,26 @@ from demest.spec import (
     PoissonGamma,
     Round3,
     Season,
+    Spline,
     TDist,
     TFixed,
     Trend,
     Zero,
 )
+from demest.surveys import equivalent_sample
 
 __all__ = [
+    "AR",
     "AgCertain",
     "AgFun",
     "AgLife",
     "AgNormal",
     "AgPoisson",
+    "BYM2",
+    "Backtest",
+    "Beta",
     "Binomial",
+    "Cohort",
     "Covariates",
     "DLM",
     "DLMS",
@@ -75,13 +89,18 @@ __all__ = [
     "PoissonBinomial",
     "PoissonGamma",
     "Round3",
+    "SVD",
     "Season",
+    "Spline",
     "TDist",
     "TFixed",
     "Trend",
     "Zero",
+    "backtest",
+    "equivalent_sample",
+    "estimate_account",
+    "estimate_imputed",
     "estimate_model",
     "load",
     "pool_fits",
-    "estimate_account",
 ]

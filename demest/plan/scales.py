@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from demest.sampler.scales import Law
-from demest.spec import Damp, Flat, HalfT
+from demest.spec import Beta, Damp, Flat, HalfT
 from demest.spec.scales import ScalePrior
 
 # A free scale stays within these multiples of its natural size, so that its square can be divided by.
@@ -62,6 +62,14 @@ def damp_law(damp: Damp | None) -> ScaleLaw:
     if damp is None or damp.coef is not None:
         return fixed(1 if damp is None or damp.coef is None else damp.coef)
     return ScaleLaw(Law.BETA, (damp.min + damp.max) / 2, damp.shape1, damp.shape2, damp.min, damp.max)
+
+
+def beta_law(prior: Beta | float) -> ScaleLaw:
+    """The law of a parameter with a limited range, given its resolved prior."""
+    if not isinstance(prior, Beta):
+        return fixed(prior)
+    assert prior.min is not None and prior.max is not None
+    return ScaleLaw(Law.BETA, (prior.min + prior.max) / 2, prior.shape1, prior.shape2, prior.min, prior.max)
 
 
 def shrinkage_law(median: float) -> ScaleLaw:

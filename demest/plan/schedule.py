@@ -12,8 +12,12 @@ import numpy as np
 
 from demest.plan.layout import Dims, Layout, MarginPlan, element_index
 from demest.plan.priors import TermPlan
+from demest.plan.priors.field import FieldPlan
+from demest.plan.ridges import RidgePlan, are_alike, plan_ridges
+from demest.plan.scales import fixed
 from demest.sampler.block import Block, Member, Table
 from demest.sampler.cells import Cells
+from demest.sampler.field_sweep import FieldSweep
 from demest.sampler.margin import Margin
 from demest.sampler.sweeps import ElementSweep, PathSweep
 from demest.sampler.term import Term
@@ -45,12 +49,13 @@ class BlockPlan:
     members: tuple[TermPlan, ...]
     indices: tuple[np.ndarray, ...]
     sweeps: tuple[SweepPlan, ...]
+    ridges: tuple[RidgePlan, ...]
     repeats: int
 
     def build(self, cells: Cells, terms: Mapping[str, Term]) -> Block:
         """The block for one chain, given its terms by name."""
         table = Table(Margin(cells, **vars(self.margin)))
-        members, sweeps, moves = [], [], []
+        members, sweeps, moves, joint = [], [], [], []
         for plan, index in zip(self.members, self.indices, strict=True):
             members.append(Member(table, terms[plan.name], index, _is_large(plan)))
             own = [
@@ -58,8 +63,9 @@ class BlockPlan:
             ]
             sweeps += own
             moves += [members[-1], *own]
+            joint += [ridge.build(table, index, terms) for ridge in self.ridges if ridge.child is plan]
         altered = dict.fromkeys(plan.name for plan in (*self.members, *(sweep.parent for sweep in self.sweeps)))
-        return Block(table, members, sweeps, moves * self.repeats, [terms[name] for name in altered])
+        return Block(table, members, sweeps, moves * self.repeats, [terms[name] for name in altered], joint)
 
 
 def group_terms(terms: Sequence[TermPlan], lengths: Mapping[str, int]) -> dict[Dims, list[TermPlan]]:
@@ -99,7 +105,8 @@ def plan_blocks(groups: Mapping[Dims, Sequence[TermPlan]], layout: Layout) -> tu
             np.clip(CHEAP_SHARE * PASS_COST * layout.size(layout.dims) * len(groups) // cost, 1, MOST_REPEATS)
         )
         indices = tuple(element_index(layout.lengths, term.stored_dims, table) for term in members)
-        blocks.append(BlockPlan(layout.margin(table), tuple(members), indices, sweeps, repeats))
+        ridges = tuple(ridge for child in members for ridge in plan_ridges(child, terms))
+        blocks.append(BlockPlan(layout.margin(table), tuple(members), indices, sweeps, ridges, repeats))
     return tuple(blocks)
 
 
@@ -108,7 +115,8 @@ def _is_large(term: TermPlan) -> bool:
 
 
 def _update_cost(term: TermPlan) -> float:
-    return ELEMENT_COST * (term.size + 10) * (1 + sum(law.is_free for law in term.scales.values()))
+    once = ELEMENT_COST * (term.size + 10) + term.extra_cost
+    return once * (1 + sum(law.is_free for law in term.scales.values()))
 
 
 def _sweeps_into(child: TermPlan, terms: Sequence[TermPlan]) -> Iterator[SweepPlan]:
@@ -155,8 +163,27 @@ def _sweeps_between(parent: TermPlan, child: TermPlan) -> Iterator[SweepPlan]:
             }
             yield SweepPlan(PathSweep, parent, child, arguments)
             covers_parent = (stacked or not parent.has_structure) and parent.coefficients is None
+    if isinstance(child, FieldPlan) and set(child.tied_dims) <= set(parent.dims):
+        alike = are_alike(parent, child)
+        if alike or has_errors or _has_free_errors(parent):
+            yield _field_sweep(parent, child, alike)
+            covers_parent = (alike or not parent.has_structure) and parent.coefficients is None
     if has_errors and not covers_parent:
         yield _element_sweep(parent, child)
+
+
+def _field_sweep(parent: TermPlan, child: FieldPlan, alike: bool) -> SweepPlan:
+    others = tuple(name for name in parent.stored_dims if name not in child.tied_dims)
+    size = max((term.error.typical for term in (parent, child) if term.error.typical < math.inf), default=0)
+    arguments = {
+        "series_group": element_index(child.lengths, others, child.series_dims),
+        "element": element_index(child.lengths, parent.stored_dims, (*child.tied_dims, *others)),
+        "pattern": child.pattern,
+        "unit_laws": [fixed(1)] * len(child.scales),
+        "alike": alike,
+        "least_noise": (1e-6 * size) ** 2,
+    }
+    return SweepPlan(FieldSweep, parent, child, arguments)
 
 
 def _element_sweep(parent: TermPlan, child: TermPlan, **options: Any) -> SweepPlan:

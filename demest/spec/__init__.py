@@ -15,6 +15,10 @@ from demest.spec.likelihoods.poisson_gamma import PoissonGamma
 from demest.spec.likelihoods.round3 import Round3
 from demest.spec.likelihoods.t_fixed import TFixed
 from demest.spec.model import Model
+from demest.spec.priors.ar import AR
+from demest.spec.priors.beta import Beta
+from demest.spec.priors.bym2 import BYM2
+from demest.spec.priors.cohort import Cohort
 from demest.spec.priors.covariates import Covariates, TDist
 from demest.spec.priors.dlm import DLM, DLMS
 from demest.spec.priors.dlm_parts import Damp, Initial, Level, Season, Trend
@@ -23,16 +27,22 @@ from demest.spec.priors.exch import Exch
 from demest.spec.priors.exch_fixed import ExchFixed
 from demest.spec.priors.flat import Flat
 from demest.spec.priors.known import Known
+from demest.spec.priors.spline import Spline
+from demest.spec.priors.svd import SVD
 from demest.spec.priors.zero import Zero
 from demest.spec.scales import HalfT
 
 __all__ = [
+    "AR",
     "AgCertain",
     "AgFun",
     "AgLife",
     "AgNormal",
     "AgPoisson",
+    "BYM2",
+    "Beta",
     "Binomial",
+    "Cohort",
     "Covariates",
     "DLM",
     "DLMS",
@@ -56,7 +66,9 @@ __all__ = [
     "PoissonBinomial",
     "PoissonGamma",
     "Round3",
+    "SVD",
     "Season",
+    "Spline",
     "TDist",
     "TFixed",
     "Trend",

@@ -103,6 +103,8 @@ def resolve(model: Model, y_dimensions: Sequence[Dimension], s: float, intercept
             saturated = term.dims
             prior_sd = prior.error.scale if model.prior_sd is None else prior_sd
             prior = replace(prior, error=Error(scale=0))
+        elif fills_y and model.prior_sd != 0 and given is not None and (rest := given._beside_cells(term)):
+            saturated, prior = term.dims, rest._resolve(term)
         priors[term.dims] = prior
         if covariates := getattr(prior, "covariates", None):
             designs[term.dims] = covariates._design(term)

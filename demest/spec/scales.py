@@ -49,6 +49,15 @@ def scale_prior(value: Any, *others: type, optional: bool = False) -> Any:
     return checks.number(value, least=0)
 
 
+def proper_scale_prior(value: Any, *, zero: bool = True) -> Any:
+    """The same where a flat prior could leave the posterior improper. `zero` says whether 0 is allowed."""
+    if isinstance(value, HalfT):
+        return value
+    if not checks.is_number(value):
+        raise Unsuitable("HalfT(...) or a number, which fixes the standard deviation")
+    return checks.number(value, least=0) if zero else checks.number(value, above=0)
+
+
 def resolve_scale(prior: ScalePrior, default_scale: float) -> ScalePrior:
     """The prior with its defaults filled in."""
     return prior._resolve(default_scale) if isinstance(prior, HalfT) else prior

@@ -75,6 +75,8 @@ class TermPlan:
 
     # Whether `_structure` is a `Dynamic` along the first of `dimensions`.
     is_dynamic: ClassVar[bool] = False
+    # A subclass of Scales can derive some of `scales` from others.
+    scales_type: ClassVar[type[Scales]] = Scales
 
     def __init_subclass__(cls, priors: Sequence[type[Prior]] = ()) -> None:
         _PLANS.update(dict.fromkeys(priors, cls))
@@ -95,6 +97,8 @@ class TermPlan:
         self.has_movable_level = False
         # Whether a dynamic structure's first state has a disturbance at every step, and whether any starts flat.
         self.first_state_moves = self.has_flat_start = False
+        # Rough nanoseconds in conditioning the structure, beyond what its size suggests.
+        self.extra_cost = 0
         self._set_up(model)
 
     def _set_up(self, model: ResolvedModel) -> None:
@@ -144,6 +148,10 @@ class TermPlan:
         Its scales and coefficients are already set, and its Gaussian parts are drawn next.
         """
 
+    def shapes(self, name: str) -> np.ndarray | None:
+        """Columns along one dimension, smoothest first, with which the structure can mimic the terms below it."""
+        return None
+
     def flat_directions(self) -> Iterator[FlatDirections]:
         """Everything in the term, apart from scales, whose prior is improper."""
         if self.error.typical == math.inf:
@@ -181,6 +189,11 @@ class TermPlan:
         return tuple(dimension.name for dimension in self.dimensions)
 
     @property
+    def tied_dims(self) -> Dims:
+        """The dimensions that the structure ties together, which are stored first."""
+        return self.stored_dims[: len(self.dims) - len(self.series_dims)]
+
+    @property
     def n_series(self) -> int:
         """The number of independent series."""
         return math.prod(self.lengths[name] for name in self.series_dims)
@@ -214,7 +227,7 @@ class TermPlan:
 
     def build(self) -> tuple[Term, dict[Path, np.ndarray]]:
         """The term for one chain, and views of what is stored."""
-        scales, plan = Scales(list(self.scales.values())), self.coefficients
+        scales, plan = self.scales_type(list(self.scales.values())), self.coefficients
         regression = None if plan is None else Regression(plan.columns, plan.mean, plan.scale, plan.df)
         term = Term(scales, self.known, self.relative_variance, self.df, self._structure(scales), regression)
         views = [term.state["effect"]]

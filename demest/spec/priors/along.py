@@ -7,12 +7,12 @@ from demest.spec.priors.prior import TermContext
 PREFERRED_DIMTYPES = ("time", "age", "cohort")
 
 
-def choose_along(prior: str, along: str | None, term: TermContext) -> str:
+def choose_along(prior: str, along: str | None, term: TermContext, *, gaps: bool = False) -> str:
     """The name of the dimension: `along`, or else the term's only one, or its time, age or cohort.
 
-    It must be ordered and without gaps. `prior` is the prior's name, for errors.
+    It must be ordered and, unless `gaps`, have none. `prior` is the prior's name, for errors.
     """
-    dimension = _named(prior, along, term) if along else _by_default(term)
+    dimension = named_dimension(prior, along, term) if along else _by_default(term)
     if not dimension.is_ordered:
         raise DemographicError(
             f"The `{prior}` for `{term.name}` needs an ordered dimension: an age, a time or a cohort.",
@@ -20,7 +20,7 @@ def choose_along(prior: str, along: str | None, term: TermContext) -> str:
             f"Use Exch(), or if these are ages or times say so, as in dimtypes={{{dimension.name!r}: 'time'}}.",
         )
     # Exact ages such as 0, 1, 5, 10 are uneven by design, like the groups that start at them.
-    if dimension.has_gaps and (dimension.dimtype, dimension.dimscale) != ("age", "points"):
+    if dimension.has_gaps and not gaps and (dimension.dimtype, dimension.dimscale) != ("age", "points"):
         raise DemographicError(
             f"The `{prior}` for `{term.name}` cannot run along `{dimension.name}`, which has gaps.",
             f"Nothing lies between {listing(_gaps(dimension))}, and each step of the prior must be to a neighbour.",
@@ -30,7 +30,8 @@ def choose_along(prior: str, along: str | None, term: TermContext) -> str:
     return dimension.name
 
 
-def _named(prior: str, along: str, term: TermContext) -> Dimension:
+def named_dimension(prior: str, along: str, term: TermContext) -> Dimension:
+    """The term's dimension that `along` names."""
     if along not in term.dims:
         raise DemographicError(
             f"The `{prior}` for `{term.name}` runs along `{along}`, which is not a dimension of that term.",

@@ -66,8 +66,7 @@ class DLM(Prior):
 
     def _equations(self, term: TermContext) -> list[str]:
         parts = [name for name in ("season", "covariates", "error") if getattr(self, name)]
-        others = [dim for dim in term.dims if dim != self.along]
-        series = f", in a series for each {' and '.join(others)}" if others else ""
+        series = term.series_phrase(self.along)
         lines = [f"effect[k] = {' + '.join(f'{p}[k]' for p in ['level', *parts])}, with k along {self.along}{series}"]
         damp = "damp * " if self.damp else ""
         expected = "level[k-1] + trend[k-1]" if self.trend else f"{damp}level[k-1]"

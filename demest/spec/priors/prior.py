@@ -40,6 +40,15 @@ class TermContext:
         """The default scale of the term's parts, which halves with each further dimension."""
         return self.s * 0.5 ** (len(self.dimensions) - 1)
 
+    def name_of(self, dimtype: str) -> str | None:
+        """The name of the term's age, say, if it has one."""
+        return next((dimension.name for dimension in self.dimensions if dimension.dimtype == dimtype), None)
+
+    def series_phrase(self, *tied: str | None) -> str:
+        """For an equation: what the dimensions that a prior does not tie together make of it."""
+        others = [dim for dim in self.dims if dim not in tied]
+        return f", in a series for each {' and '.join(others)}" if others else ""
+
     @property
     def diffuse_sd(self) -> float:
         """The standard deviation of an intercept or of a free starting level."""
@@ -54,6 +63,10 @@ class Prior(Spec, abstract=True):
     def _resolve(self, term: TermContext) -> Prior:
         """This prior with every default filled in, or an error if it does not suit the term."""
         return self
+
+    def _beside_cells(self, term: TermContext) -> Prior | None:
+        """For a prior without `error`: what is left if the cells of a saturated model take its independent part."""
+        return None
 
     def _equations(self, term: TermContext) -> list[str]:
         """The equations of the resolved prior, one to a line."""
