@@ -16,6 +16,7 @@ from dembase.errors import DemographicError, listing, suggestion, warn
 from dembase.frames import cells_from_frame
 from dembase.io.options import Options
 from dembase.operations import (
+    anova,
     arithmetic,
     categories,
     collapse,
@@ -342,6 +343,7 @@ class Values(DemographicArray):
     """Rates, probabilities, means and other things that do not add up. See DemographicArray for the arguments."""
 
     tfr = measures.tfr
+    decomposition = anova.decomposition
 
 
 def _dimension_and_order(

@@ -11,46 +11,38 @@ from typing import Any
 import numpy as np
 
 from dembase.errors import DemographicError
-from demest.anova import mean_over, sweep
+from dembase.operations.anova import mean_over, sweep
 from demest.forecast.horizon import Horizon
 from demest.forecast.terms import TermForecast, tables_by_term
-from demest.plan.hierarchy import HierarchyPlan, structural_zeros
+from demest.plan.cell_draws import CellDraws
+from demest.plan.hierarchy import HierarchyPlan
 from demest.plan.plan import Path, Variable
 from demest.plan.priors.term import Draws, TermPlan
 
 Batch = dict[Path, np.ndarray]
 
 
-class HierarchyForecast:
-    """Each fitted draw is carried forward once. `get` gives a block of `n` stored draws of the fit.
-
-    Arrays of cells and effects have the draw first, and then `dimensions`, which are in the user's order. An effect
-    has length 1 along the dimensions that it lacks. `lower` and `upper` are the bounds on the link scale.
-    """
+class HierarchyForecast(CellDraws):
+    """Each fitted draw is carried forward once. `get` gives a block of `n` stored draws of the fit."""
 
     def __init__(
         self, fitted: HierarchyPlan, horizon: Horizon, data: Any = None, lower: Any = None, upper: Any = None
     ) -> None:
-        self.fitted, self.horizon, self.prefix, self.outcome = fitted, horizon, fitted.prefix, fitted.outcome
-        self.dimensions = horizon.replacing(fitted.dimensions)
-        self.dims, self.shape = fitted.resolved.dims, tuple(map(len, self.dimensions))
-        self.cells_path = (*self.prefix, "likelihood", self.outcome.name)
+        super().__init__(fitted, horizon.replacing(fitted.dimensions), self._bounds(fitted, lower, upper))
+        self.horizon = horizon
         moving = [term for term in fitted.terms if horizon.name in term.dims]
         designs = fitted.resolved.designs
         tables = tables_by_term(data, [term for term in moving if term.dims in designs], horizon.name)
         self.moving = {t.name: TermForecast(t, horizon, designs.get(t.dims), tables.get(t.name)) for t in moving}
-        self.structural = structural_zeros(fitted.resolved, self.dimensions)  # type: ignore[arg-type]
-        self.bounds = self._bounds(lower, upper)
-        self.lower, self.upper = (float(self.outcome.link(bound)) for bound in self.bounds)
-        self.is_bounded = math.isfinite(self.lower) or math.isfinite(self.upper)
         if self.is_bounded and fitted.noise.is_zero:
             raise DemographicError(
                 "Bounds need normal variation between cells, and this model has none.", "Leave out `lower` and `upper`."
             )
 
-    def _bounds(self, lower: Any, upper: Any) -> tuple[float, float]:
+    @staticmethod
+    def _bounds(fitted: HierarchyPlan, lower: Any, upper: Any) -> tuple[float, float]:
         """Those given, or else those of the fit, within the range of the parameter."""
-        model = self.fitted.resolved
+        model = fitted.resolved
         least, most = model.likelihood.parameter_range  # type: ignore[attr-defined]
         for name, bound in {"lower": lower, "upper": upper}.items():
             if bound is not None and (not isinstance(bound, Real) or math.isnan(bound)):
@@ -59,7 +51,7 @@ class HierarchyForecast:
         upper = min(most, next(bound for bound in (upper, model.upper, most) if bound is not None))
         if not lower < upper:
             raise DemographicError(
-                f"No {self.outcome.name} lies between the bounds of the forecast, {lower:g} and {upper:g}.",
+                f"No {fitted.outcome.name} lies between the bounds of the forecast, {lower:g} and {upper:g}.",
                 "`lower` must be less than `upper`. One that is not given is that of the fit.",
             )
         return float(lower), float(upper)
@@ -103,40 +95,6 @@ class HierarchyForecast:
                 components[term.hyper(name)] = self._masked(parts[name], [d.name for d in layout])
         return effects, components
 
-    def cell_means(self, effects: Mapping[str, np.ndarray], n: int) -> np.ndarray:
-        """The sum of the terms."""
-        return np.broadcast_to(sum(sorted(effects.values(), key=np.size), np.zeros(())), (n, *self.shape))
-
-    def noise_sd(self, get: Draws) -> np.ndarray:
-        """The standard deviation of cells about their means, on the link scale."""
-        law = self.fitted.noise
-        return self._per_draw(get((*self.prefix, "prior", "sd")) if law.is_free else law.typical)
-
-    def own_parameter(self, get: Draws) -> np.ndarray | None:
-        """The likelihood's own parameter, if it has one."""
-        for name, law in self.outcome.scales.items():
-            return self._per_draw(get((*self.prefix, "likelihood", name)) if law.is_free else law.typical)
-        return None
-
-    def draw_cells(self, mu: np.ndarray, get: Draws, rng: np.random.Generator) -> np.ndarray:
-        """Rates, probabilities or means, given the sum of the terms."""
-        sd = self.noise_sd(get)
-        eta = mu if self.fitted.noise.is_zero else mu + sd * rng.standard_normal(mu.shape)
-        if self.is_bounded and (outside := (eta < self.lower) | (eta > self.upper)).any():
-            from scipy.stats import truncnorm
-
-            centre, scale = mu[outside], np.broadcast_to(sd, mu.shape)[outside]
-            limits = (self.lower - centre) / scale, (self.upper - centre) / scale
-            eta[outside] = truncnorm.rvs(*limits, centre, scale, size=centre.shape, random_state=rng)
-        with np.errstate(over="ignore"):
-            theta = self.outcome.inverse_link(eta)
-        if "shape" in self.outcome.scales:
-            shape: Any = self.own_parameter(get)
-            theta = theta * rng.gamma(shape, 1 / shape, theta.shape)
-        if self.is_bounded:
-            theta = np.clip(theta, *self.bounds)  # the link and its inverse round
-        return theta if self.structural is None else np.where(self.structural, 0.0, theta)
-
     def shown(self, get: Draws, n: int, effects: Mapping[str, np.ndarray], theta: np.ndarray) -> Batch:
         """All of `variables` but the components."""
         batch = {self.cells_path: theta} | {variable.path: get(variable.path) for variable in self._reused()}
@@ -154,7 +112,7 @@ class HierarchyForecast:
         return np.where(void, np.nan, draws)
 
     @cached_property
-    def _counted(self) -> dict[int, np.ndarray | None]:
+    def _counted(self) -> dict[int, Any]:
         """As in the fit, a label whose cells are all structural zeros is left out of means."""
         zeros, axes = self.fitted.structural, range(len(self.dims))
         return {1 + i: None if zeros is None else ~zeros.all(tuple(j for j in axes if j != i)) for i in axes}
@@ -189,14 +147,3 @@ class HierarchyForecast:
         inside = theta.clip(np.nextafter(least, most), np.nextafter(most, least))
         errors = self.outcome.link(inside) - sum(effects.values())
         return errors if zeros is None else np.where(zeros, 0.0, errors)
-
-    def _axes(self, names: Any) -> tuple[int, ...]:
-        return tuple(1 + self.dims.index(name) for name in names)
-
-    def _aligned(self, draws: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-        """Draws over these dimensions, in the user's order and with the other axes put in."""
-        ordered = draws.transpose(0, *(1 + np.argsort(self._axes(names))))
-        return np.expand_dims(ordered, self._axes(name for name in self.dims if name not in names))
-
-    def _per_draw(self, value: np.ndarray | float) -> np.ndarray:
-        return np.reshape(value, (-1, *[1] * len(self.dims)))

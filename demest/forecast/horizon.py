@@ -81,10 +81,11 @@ def plan_horizon(dimensions: Sequence[Dimension], n: int | None, labels: Any, al
         return _labelled(past, [labels] if isinstance(labels, str) or not isinstance(labels, Iterable) else [*labels])
     check_count("n", n)
     try:
-        return Horizon(past, past.following(n))
+        following = past.following(n)
     except DemographicError as error:
         is_open = past.is_ordered and past.ends[-1] == np.inf
         raise DemographicError(*error.args, "" if is_open else "Give `labels` in place of `n`.") from None
+    return _labelled(past, [*following.labels])
 
 
 def _labelled(past: Dimension, labels: list[object]) -> Horizon:

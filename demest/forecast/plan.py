@@ -53,7 +53,8 @@ class ForecastPlan:
         self.layouts = dict.fromkeys((variable.path for variable in self.drawn), self.ahead.dimensions)
         self.cells_per_draw = max(prod(self.ahead.shape), prod(fitted.y.shape))
         shown = self._after(fitted_size) if include_estimates and self.size is not None else self.size
-        self.exposure, self.weights = (shown, None) if self.size_name == "exposure" else (None, shown)
+        self.exposure = shown if self.size_name == "exposure" else None
+        self.weights = shown if self.size_name == "weights" else None
 
     def _size(self, given: dict[str, Any]) -> DemographicArray | None:
         """The exposure or weights of the new cells, in their layout and with any draws."""

@@ -17,10 +17,11 @@ from demest.forecast.plan import ForecastPlan
 from demest.plan.hierarchy import structural_zeros
 from demest.plan.plan import Path
 from demest.results.diagnosis import diagnose
-from demest.results.effects import _Sum
+from demest.results.effects import Sum
 from demest.results.results import Catalogue, NoSuchResult, Results
 from demest.results.rows import Joined, labelled
 from demest.results.summary import Summary
+from demest.run.settings import Run
 
 
 class Forecast(Results):
@@ -59,7 +60,9 @@ class Forecast(Results):
             tables.append(diagnose(quantities, self._n_chain // n_pooled))
             if n_pooled > 1:
                 tables[-1]["parameter"] += f" in data set {number + 1}"
-        return Summary(pd.concat(tables, ignore_index=True), self._description(), n * n_pooled // self._n_chain, True)
+        n_draw = self.n_iteration // self._n_chain
+        run = Run(n_burnin=0, n_sim=n_draw, n_chain=self._n_chain, n_thin=1, seed=self._seed, simulated=n_draw)
+        return Summary(pd.concat(tables, ignore_index=True), self._description(), run)
 
     def fetch(self, where: str | Sequence[str]) -> Any:
         """The result at a path, as for a fit. "y" holds forecast counts, or values for a normal model."""
@@ -94,7 +97,7 @@ class Forecast(Results):
         if (zeros := structural_zeros(hierarchy.resolved, layout)) is not None:
             blank = np.broadcast_to(np.where(zeros, np.nan, 0), (self.n_iteration, *zeros.shape))
             parts.append((1, blank, hierarchy.resolved.dims))
-        return labelled(Values, _Sum(parts, layout, self.n_iteration), layout)
+        return labelled(Values, Sum(parts, layout, self.n_iteration), layout)
 
     def _description(self) -> list[str]:
         heading, *lines = super()._description()

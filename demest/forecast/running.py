@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+import zlib
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -67,12 +68,14 @@ class _Tiles:
     def __init__(self, plan: Any, fit: Fit, seed: int) -> None:
         self._plan, self._fit, self._seed = plan, fit, seed
         self._length = max(1, TILE_CELLS // plan.cells_per_draw)
+        # Forecasts of births and of deaths, say, must not move together because they were given one seed.
+        self._fit_key = zlib.crc32(np.ascontiguousarray(fit._stored(fit._plan.variables[0].path)[:1]).tobytes())
         self._kept: dict[int, Batch] = {}
 
     def _draw(self, start: int) -> Batch:
         rows = slice(start, min(start + self._length, self._fit.n_iteration))
         get = cache(lambda path: np.ascontiguousarray(self._fit._stored(path)[rows]))
-        stream = np.random.SeedSequence(self._seed, spawn_key=(FORECAST_STREAM, start))
+        stream = np.random.SeedSequence(self._seed, spawn_key=(FORECAST_STREAM, self._fit_key, start))
         return self._plan.draw(get, rows, np.random.default_rng(stream))
 
     def gathered(self) -> Batch:

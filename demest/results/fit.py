@@ -11,6 +11,7 @@ import pandas as pd
 
 from dembase.errors import warn
 from demest.plan.plan import Path
+from demest.results import categories, finite
 from demest.results.diagnosis import diagnose
 from demest.results.results import Results
 from demest.results.rows import Rows
@@ -82,11 +83,23 @@ class Fit(Results):
         data: Any = None,
         include_estimates: bool = False,
         seed: Any = None,
-        **options: Any,
+        *,
+        weights: Any = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        aggregate: Any = None,
+        filename: str | os.PathLike[str] | None = None,
     ) -> Any:
-        """A forecast for the next `n` periods, or for `labels`, which is read like a fit.
+        """A forecast, which is read like a fit and has one draw for each of the fit's.
 
-        With `exposure`, its `fetch("y")` holds forecast counts. `data` gives future values of covariates.
+        n, labels          How many periods to forecast, or which. With neither, it runs as far as `exposure` does.
+        along              The dimension to extend; by default time, or else age or cohort.
+        exposure, weights  Those of the new cells, with which `fetch("y")` holds forecast counts. They may have draws.
+        data               New values of covariates: a DataFrame, or a dict of them by term.
+        include_estimates  Put the fitted periods in front of the forecast ones.
+        lower, upper       Bounds on the new rates, probabilities or means, in place of the model's.
+        aggregate          A benchmark for the new cells.
+        filename           Write the forecast to this file, block by block, and read it from there.
         """
         from demest.forecast import predict
 
@@ -99,8 +112,16 @@ class Fit(Results):
             data=data,
             include_estimates=include_estimates,
             seed=seed,
-            **options,
+            weights=weights,
+            lower=lower,
+            upper=upper,
+            aggregate=aggregate,
+            filename=filename,
         )
+
+    impute_category = categories.impute_category
+    finite_y = finite.finite_y
+    fetch_finite_sd = finite.fetch_finite_sd
 
     def _continued(self, n_sim: int | None, filename: Any, means: Means, *, quiet: bool) -> Self:
         return continue_fit(self, n_sim, filename, means, quiet)
