@@ -2,6 +2,8 @@
 
 from demest.account.estimate import estimate_account
 from demest.backtesting import Backtest, backtest
+from demest.checking.simulation import Simulation, simulate_model
+from demest.checking.study import SimulationStudy, simulation_study
 from demest.estimate import estimate_model
 from demest.forecast import Forecast
 from demest.imputed import estimate_imputed
@@ -91,6 +93,8 @@ __all__ = [
     "Round3",
     "SVD",
     "Season",
+    "Simulation",
+    "SimulationStudy",
     "Spline",
     "TDist",
     "TFixed",
@@ -103,4 +107,6 @@ __all__ = [
     "estimate_model",
     "load",
     "pool_fits",
+    "simulate_model",
+    "simulation_study",
 ]

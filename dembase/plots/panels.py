@@ -57,6 +57,7 @@ def plot(
     canvas.count_panels(splits)
     estimates = estimates_of(x, prob)
     points = None if overlay is None else overlay_of(overlay, layout, axis)
+    zeros = _take_zeros(points) if log else None
     _hide_unplottable(estimates, points, log=log)
 
     numeric = axis.is_ordered
@@ -68,7 +69,7 @@ def plot(
         share = "xy" if share_scale else "y"
     figure, grid = canvas.make_panels(splits, n_col=n_col, size=size, share=share, keep_height=not numeric)
     colors = _colors(hue)
-    draw = _draw_line if numeric else _draw_dots
+    draw = draw_line if numeric else draw_dots
     for panel in grid:
         if log:
             (panel.axes.set_yscale if numeric else panel.axes.set_xscale)("log")
@@ -80,10 +81,15 @@ def plot(
                 own = canvas.find_dimension(axis.name, points.dimensions, "overlay")
                 xy = positions(own) + dodge, points.at(selection, axis.name)[:, 0]
                 panel.axes.plot(*(xy if numeric else xy[::-1]), **_point_style(shade if hue else canvas.INK, len(own)))
+                if zeros is not None:
+                    at = xy[0][zeros.at(selection, axis.name)[:, 0]]
+                    _mark_zeros(panel.axes, at, shade if hue else canvas.INK, 0.02 + 0.07 * i / n_hue, numeric)
     for panel in grid:
-        _set_ticks(panel.axes, axis, log=log, is_lone=len(grid) == 1)
+        set_ticks(panel.axes, axis, log=log, is_lone=len(grid) == 1)
 
     keys = _color_keys(figure, hue, colors) + _other_keys(estimates, overlay_label if points else None)
+    if zeros is not None:
+        keys.append((_zero_key(numeric), f"{overlay_label}: 0"))
     if value_label is None:
         value_label = ("Count" if type(x).__name__ == "Counts" else "Value") + " (log scale)" * log
     xlabel, ylabel = (canvas.heading(axis), value_label) if numeric else (value_label, None)
@@ -129,6 +135,30 @@ def _default_hue(choices: list[Dimension], n_line: int, *, panels_given: bool) -
     return max(choices, key=len)
 
 
+def _take_zeros(points: Estimates | None) -> Estimates | None:
+    """Take the zeros out of an overlay, and say where they were. Without them, a log scale would flatter the data."""
+    if points is None or not (zero := points.numbers == 0).any():
+        return None
+    points.numbers = np.where(zero, np.nan, points.numbers)
+    return Estimates(points.dimensions, zero, [])
+
+
+def _zero_key(numeric: bool) -> Any:
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **_point_style(canvas.INK, 1) | {"marker": "v" if numeric else "<"})
+
+
+def _mark_zeros(axes: Axes, at: np.ndarray, color: Any, inset: float, numeric: bool) -> None:
+    """Triangles at the low edge of the panel, where the margin is widened to hold them."""
+    marks, edge = _zero_key(numeric), np.full(len(at), inset)
+    marks.set(data=(at, edge) if numeric else (edge, at), color=color, markersize=3.2)
+    marks.set_transform(axes.get_xaxis_transform() if numeric else axes.get_yaxis_transform())
+    axes.add_artist(marks)
+    axes.update_datalim(np.column_stack([at, at]), updatex=numeric, updatey=not numeric)
+    axes.margins(**{"y" if numeric else "x": 0.12})
+
+
 def _hide_unplottable(estimates: Estimates, points: Estimates | None, *, log: bool) -> None:
     if log and not (estimates.numbers > 0).any():
         raise DemographicError("There are no positive values to show on a log scale.", "Leave out log=True.")
@@ -158,7 +188,8 @@ def _colors(hue: Dimension | None) -> list[Any]:
     return [(0, 0.45, 0.7, 0.25)] * len(hue)
 
 
-def _draw_line(axes: Axes, axis: Dimension, at: np.ndarray, numbers: np.ndarray, color: Any, n_hue: int) -> None:
+def draw_line(axes: Axes, axis: Dimension, at: np.ndarray, numbers: np.ndarray, color: Any, n_hue: int) -> None:
+    """Medians as a line, with a band for each interval."""
     for j in range(1, numbers.shape[1], 2):
         lower, upper = numbers[:, j], numbers[:, j + 1]
         alpha = 0.22 if n_hue <= 4 else 0.08
@@ -177,7 +208,8 @@ def _isolated(numbers: np.ndarray) -> np.ndarray:
     return shown[1:-1] & ~shown[:-2] & ~shown[2:]
 
 
-def _draw_dots(axes: Axes, axis: Dimension, at: np.ndarray, numbers: np.ndarray, color: Any, n_hue: int) -> None:
+def draw_dots(axes: Axes, axis: Dimension, at: np.ndarray, numbers: np.ndarray, color: Any, n_hue: int) -> None:
+    """Medians as dots, with a bar for each interval."""
     for j in range(1, numbers.shape[1], 2):
         axes.hlines(at, numbers[:, j], numbers[:, j + 1], color=color, alpha=0.35, linewidth=3.5)
     axes.plot(numbers[:, 0], at, color=color, linestyle="none", marker="o", markersize=4)
@@ -188,7 +220,8 @@ def _point_style(color: Any, n_point: int) -> dict[str, Any]:
     return {"linestyle": "none", "marker": "o", "markersize": size, "mfc": "none", "mew": 0.7, "color": color}
 
 
-def _set_ticks(axes: Axes, axis: Dimension, *, log: bool, is_lone: bool) -> None:
+def set_ticks(axes: Axes, axis: Dimension, *, log: bool, is_lone: bool) -> None:
+    """The ticks of both axes, for a panel that runs along `axis`."""
     canvas.number_ticks(axes.yaxis if axis.is_ordered else axes.xaxis, log=log)
     if not axis.is_ordered:
         axes.set_yticks(positions(axis), axis.labels, **canvas.PLAIN)

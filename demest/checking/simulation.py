@@ -9,6 +9,7 @@ import numpy as np
 
 from dembase import Counts, DemographicError, Values
 from dembase.checks import Seed, check_array, check_count
+from demest.checking import cell_plots, parameter_plots
 from demest.checking.prior_draws import IMPROPER, MAKE_PROPER, Batch, draw_prior, with_fresh_cells
 from demest.plan import propriety
 from demest.plan.cell_draws import CellDraws
@@ -48,6 +49,9 @@ class Simulation(Results):
     """Independent draws from a model's prior, read like a fit. `fetch("y")` holds a data set for each draw."""
 
     _kind = "simulation"
+
+    plot = cell_plots.plot
+    plot_effects = parameter_plots.plot_effects
 
     @classmethod
     def _inputs(cls, plan: Any) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from dembase import DemographicError, Values
 from dembase.dimension import Dimension
+from demest.checking import cell_plots, parameter_plots
 from demest.forecast.horizon import Horizon
 from demest.forecast.plan import ForecastPlan
 from demest.plan.hierarchy import structural_zeros
@@ -32,6 +33,9 @@ class Forecast(Results):
 
     _kind = "forecast"
     _plan_type: Any = ForecastPlan
+
+    plot = cell_plots.plot
+    plot_effects = parameter_plots.plot_effects
 
     @classmethod
     def _inputs(cls, plan: Any) -> dict[str, Any]:

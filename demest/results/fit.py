@@ -10,6 +10,7 @@ from typing import Any, Self
 import pandas as pd
 
 from dembase.errors import warn
+from demest.checking import cell_plots, parameter_plots, pointwise, simulation
 from demest.plan.plan import Path
 from demest.results import categories, finite
 from demest.results.diagnosis import diagnose
@@ -119,6 +120,12 @@ class Fit(Results):
             filename=filename,
         )
 
+    log_likelihood = pointwise.log_likelihood
+    replicate_data = simulation.replicate_data
+    plot = cell_plots.plot
+    plot_replicates = cell_plots.plot_replicates
+    plot_effects = parameter_plots.plot_effects
+    plot_trace = parameter_plots.plot_trace
     impute_category = categories.impute_category
     finite_y = finite.finite_y
     fetch_finite_sd = finite.fetch_finite_sd

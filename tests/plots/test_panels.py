@@ -79,7 +79,11 @@ def test_categories_get_dots_with_their_labels():
 def test_a_log_scale_says_what_it_cannot_show():
     x = numbered(age=AGES)
     with pytest.warns(DemographicWarning, match="1 cells of `overlay`"):
-        assert x.plot(log=True, overlay=x - 1).axes[0].get_yscale() == "log"
+        figure = x.plot(log=True, overlay=x - 2)
+    assert figure.axes[0].get_yscale() == "log"
+    _, points, zeros = figure.axes[0].lines
+    assert zeros.get_xdata().tolist() == [points.get_xdata()[1]] and np.isnan(points.get_ydata()[:2]).all()
+    assert figure.legends[0].get_texts()[-1].get_text() == "Direct estimate: 0"
 
 
 @pytest.mark.parametrize("along", ["age", "$a^$"])
