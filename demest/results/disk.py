@@ -19,6 +19,7 @@ from demest.results.rows import Box, LazyRows, box_shape, row_blocks
 
 # One more read costs about as much as copying this many numbers.
 _CELLS_PER_READ = 1024
+_RENAMES_OPEN_FILES = os.name != "nt"
 
 
 class FileError(DemographicError, OSError):
@@ -53,9 +54,16 @@ class Handle:
 
     def __init__(self, path: FilePath, flags: int = os.O_RDONLY) -> None:
         self.path, self._lock = path, threading.Lock()
-        descriptor = os.open(path, flags | getattr(os, "O_BINARY", 0), 0o666)
+        self._open(flags)
+
+    def _open(self, flags: int) -> None:
+        descriptor = os.open(self.path, flags | getattr(os, "O_BINARY", 0), 0o666)
         self.file = os.fdopen(descriptor, "rb" if flags == os.O_RDONLY else "r+b", buffering=0)
-        self.close = weakref.finalize(self, self.file.close)
+        weakref.finalize(self, self.file.close)
+
+    def close(self) -> None:
+        """Close the file now, and not when the handle is dropped."""
+        self.file.close()
 
     def read_into(self, array: np.ndarray, offset: int) -> None:
         """Fill a contiguous array."""
@@ -95,8 +103,12 @@ class Handle:
 
     def rename(self, path: FilePath) -> None:
         """Take the place of `path`, all at once."""
+        if not _RENAMES_OPEN_FILES:
+            self.close()
         os.replace(self.path, path)
         self.path = path
+        if not _RENAMES_OPEN_FILES:
+            self._open(os.O_RDWR)
         with suppress(OSError):  # not every system can sync a folder
             folder = os.open(path.parent, os.O_RDONLY)
             try:

@@ -54,7 +54,7 @@ class Effects:
                 if set(share) <= set(names):
                     for kept in _subsets(tuple(name for name in names if name in share)):
                         parts.append(((-1) ** (len(share) - len(kept)), self._margin(names, kept), kept))
-        return self.masked(_Sum(parts, self.layout(term), self._n), self.layout(term))
+        return self.masked(Sum(parts, self.layout(term), self._n), self.layout(term))
 
     def masked(self, rows: Rows, layout: Sequence[Dimension]) -> Rows:
         """Draws over some of the cells' dimensions, missing for elements that cover only structural zeros."""
@@ -62,7 +62,7 @@ class Effects:
         if self.layout(names) != tuple(layout) or not (void := self._void(names)).any():
             return rows
         blank = np.broadcast_to(np.where(void, np.nan, 0), rows.shape)
-        return _Sum([(1, rows, names), (1, blank, names)], layout, self._n)
+        return Sum([(1, rows, names), (1, blank, names)], layout, self._n)
 
     def _void(self, names: Names) -> np.ndarray:
         if (structural := self._hierarchy.structural) is None:
@@ -70,7 +70,7 @@ class Effects:
         return structural.all(tuple(i for i, d in enumerate(self._hierarchy.dimensions) if d.name not in names))
 
     def _sum_of_terms(self) -> Rows:
-        return _Sum([(1, rows, names) for names, rows in self._stored.items()], self._hierarchy.dimensions, self._n)
+        return Sum([(1, rows, names) for names, rows in self._stored.items()], self._hierarchy.dimensions, self._n)
 
     def _margin(self, names: Names, kept: Names) -> Rows:
         if kept == names:
@@ -85,7 +85,7 @@ class Effects:
         return self._margins[names, kept]
 
 
-class _Sum(LazyRows):
+class Sum(LazyRows):
     """A sum of (sign, draws, their dimensions), each repeated along the dimensions that it lacks."""
 
     def __init__(self, parts: Sequence[tuple[int, Rows, Names]], dimensions: Sequence[Dimension], n: int) -> None:

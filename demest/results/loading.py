@@ -22,7 +22,7 @@ from demest.results.inputs import Decoder, Functions
 from demest.results.pooled import PooledFit
 from demest.results.results import Results
 from demest.results.rows import Joined, Rows, reordered
-from demest.results.saving import FORMAT, OWN_GROUP, Places
+from demest.results.saving import FORMAT, OWN_GROUP, Places, lineage_of
 
 PARTIAL = ".partial"
 # A file smaller than this is read at once, and is then no longer needed.
@@ -80,6 +80,11 @@ class ResultsFile:
             if not whole:
                 raise ValueError("it has no whole checkpoint")
             self.checkpoint = max(whole, key=lambda checkpoint: checkpoint.serial)
+            if (
+                lineage_of(self.manifest["members"], self.checkpoint.runs, self._arrays[:-1])
+                != self.manifest["lineage"]
+            ):
+                raise ValueError("its model or data have been altered")
             entries = self.manifest["variables"]
             datasets = {entry["place"]: file[entry["place"]] for entry in entries}
             offsets = {place: x.id.get_offset() for place, x in datasets.items()}

@@ -24,6 +24,7 @@ from demest.results.pooled import PooledFit
 from demest.results.results import Results, shown_dimensions
 from demest.results.rows import reordered
 from demest.results.skeleton import Skeleton
+from demest.run.settings import Run
 from demest.run.stores import Batch, batches, size_text
 
 FORMAT = 1
@@ -45,6 +46,14 @@ def save(results: Results, path: Any) -> None:
         writer.commit(checkpoint, 0)
         handle.rename(path)
         handle.close()
+
+
+def lineage_of(records: Sequence[Any], runs: Sequence[Run], arrays: Sequence[np.ndarray]) -> str:
+    """A digest of the inputs, seeds and settings other than `n_sim`. It is also their checksum, so it cannot change."""
+    digest = hashlib.sha256(json.dumps([records, [(run.n_burnin, run.n_thin) for run in runs]]).encode())
+    for array in arrays:
+        digest.update(array.data)
+    return digest.hexdigest()
 
 
 class Contents:
@@ -74,11 +83,8 @@ class Contents:
     @cached_property
     def lineage(self) -> str:
         """A digest that is the same for all runs of one problem that differ only in length."""
-        settings = [(member._run.n_burnin, member._run.n_thin) for member in self.members if isinstance(member, Fit)]
-        digest = hashlib.sha256(json.dumps([self._records, settings]).encode())
-        for array in self._encoder.arrays:
-            digest.update(array.data)
-        return digest.hexdigest()
+        runs = [member._run for member in self.members if isinstance(member, Fit)]
+        return lineage_of(self._records, runs, self._encoder.arrays)
 
     def lay_out(self, n_draw: int, n_slot: int, slot_size: int, *, streamed: bool = False) -> tuple[Skeleton, Places]:
         """A file with room for `n_draw` draws of each chain, and for checkpoints."""

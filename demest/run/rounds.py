@@ -14,7 +14,7 @@ from typing import Any
 
 from dembase.checks import check_count
 from demest.plan.plan import Plan
-from demest.run.executors import checked_executor, warn_broken
+from demest.run.executors import checked_executor, warn_broken, within_task
 from demest.run.progress import progress_bar
 from demest.run.settings import Run
 from demest.run.stores import BATCH_BYTES, Store, bytes_per_draw
@@ -50,7 +50,7 @@ def run_rounds(plan: Plan, run: Run, store: Store, means: Means, checkpoint: Cal
                 show(run.n_left - rounds.reached.n_left)
             show(run.n_left - rounds.reached.n_left)
         except KeyboardInterrupt:
-            if future is None:
+            if future is None or within_task.get():
                 raise
         finally:
             rounds.stop.set()

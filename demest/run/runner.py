@@ -11,7 +11,6 @@ from dembase.checks import check_count
 from dembase.errors import DemographicError, warn
 from demest.plan.plan import Path, Plan
 from demest.results.rows import Rows
-from demest.run.executors import within_task
 from demest.run.rounds import Means, run_rounds
 from demest.run.settings import Run, new_run
 from demest.run.stores import MemoryStore, batches, bytes_per_draw, check_memory
@@ -90,7 +89,7 @@ def _carry_out(
         from demest.run.streaming import stream
 
         fit = stream(plan, fit_class, variables, run, earlier, filename, means)
-    if not fit.complete and (within_task.get() or quiet or not fit.n_iteration):
+    if not fit.complete and (quiet or not fit.n_iteration):
         raise KeyboardInterrupt
     if not quiet:
         fit._warn_unless_converged()

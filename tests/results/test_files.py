@@ -159,6 +159,13 @@ def test_a_file_whose_end_never_arrived_is_named(path):
         load(path)
 
 
+def test_altered_data_are_noticed(path):
+    with h5py.File(path, "r+") as file:
+        file["demest/demest_inputs"][5] += 1
+    with pytest.raises(DemographicError, match="fit.nc is truncated or damaged(?s:.*)altered"):
+        load(path)
+
+
 def test_foreign_newer_and_absent_files_are_named(path, fit):
     with h5py.File(path, "r+") as file:
         file.attrs["demest_format"] = 2

@@ -177,7 +177,7 @@ def test_labels_stay_text_in_a_notebook():
 def test_pooled_fits_keep_each_data_set_beside_its_draws():
     exposure = small_data()[1]
     ys = [Counts(small_data(missing=False)[0].to_numpy() * factor, COORDS) for factor in (1, 3)]
-    model = Model("y ~ Poisson(mean ~ region)")
+    model = Model("y ~ Poisson(mean ~ region)", "region ~ ExchFixed()")
     fits = [small_fit(model, (y, exposure), n_burnin=100, n_sim=600, seed=i) for i, y in enumerate(ys)]
     pooled = pool_fits(fits)
     np.testing.assert_array_equal(pooled.rate.to_numpy(), np.concatenate([f.rate.to_numpy() for f in fits], -1))

@@ -68,6 +68,7 @@ def test_processes_give_the_local_draws_even_if_the_pool_breaks(monkeypatch, tmp
             assert map_tasks(abs, [-1], executor=pool) == [1]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_local_draws_though_it_loses_a_worker(monkeypatch, tmp_path):
     distributed = pytest.importorskip("distributed")
     marker, remote_round = str(tmp_path / "killed"), teams._remote_round

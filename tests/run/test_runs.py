@@ -155,8 +155,9 @@ def test_ctrl_c_with_nothing_to_keep_is_passed_on(ctrl_c_after):
         small_fit()
 
 
-def test_ctrl_c_stops_a_whole_batch_of_fits(ctrl_c_after):
-    ctrl_c_after(11)
+@pytest.mark.parametrize("n", [11, 210], ids=["early", "in the last round"])
+def test_ctrl_c_stops_a_whole_batch_of_fits(ctrl_c_after, n):
+    ctrl_c_after(n)
     with pytest.raises(KeyboardInterrupt):
         map_tasks(lambda seed: small_fit(n_sim=200, seed=seed), [1, 2])
 

@@ -93,7 +93,14 @@ def test_a_streamed_run_has_the_same_draws_and_carries_on_in_its_file(path, monk
         short.continue_estimation(10)
 
 
-@pytest.mark.parametrize("stride", [9, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_system_without_preadv_or_renaming_of_open_files(path, monkeypatch):
+    monkeypatch.setattr(loading, "SMALL_FILE", 0)
+    monkeypatch.setattr(disk, "_RENAMES_OPEN_FILES", False)
+    monkeypatch.delattr(os, "preadv")
+    assert_same_results(small_fit(filename=path), small_fit())
+
+
+@pytest.mark.parametrize("stride", [25, pytest.param(1, marks=pytest.mark.slow)])
 def test_a_kill_in_any_write_leaves_a_whole_checkpoint(path, eager_checkpoints, stride):
     expected, reached = small_fit(), set()
     small_fit(seed=2).save(path)
@@ -209,10 +216,12 @@ def test_ctrl_c_keeps_the_draws_on_disk(path, eager_checkpoints):
     assert_same_results(quietly(fit.continue_estimation), small_fit())
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_as_the_run_grows(path, monkeypatch):
     monkeypatch.setattr(loading, "SMALL_FILE", 0)
     monkeypatch.setattr(rounds, "BATCH_BYTES", 2**18)
     monkeypatch.setattr(blocks, "BLOCK_CELLS", 2**15)
+    monkeypatch.setattr("demlife.schedule.TABLES_PER_BLOCK", 256)
     data = small_data({"age": [*map(str, range(99)), "99+"], "region": list("abcdefghijklmnopqrst")})
 
     def peak(n_sim):
