@@ -1,6 +1,7 @@
 """Bayesian estimation and forecasting of demographic rates, counts and accounts."""
 
 from demest.account.estimate import estimate_account
+from demest.account.simulation import simulate_account
 from demest.backtesting import Backtest, backtest
 from demest.checking.simulation import Simulation, simulate_model
 from demest.checking.study import SimulationStudy, simulation_study
@@ -103,6 +104,7 @@ __all__ = [
     "backtest",
     "equivalent_sample",
     "estimate_account",
+    "simulate_account",
     "estimate_imputed",
     "estimate_model",
     "load",

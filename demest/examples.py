@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dembase import Counts, Values
+from dembase import Counts, Movements, Values, project
 from dembase.checks import generator
 
-__all__ = ["Emigration", "Mortality", "Obesity", "emigration", "mortality", "obesity"]
+__all__ = ["Country", "Emigration", "Mortality", "Obesity", "country", "emigration", "mortality", "obesity"]
 
 _SEXES = ["Female", "Male"]
 _REGION_SIZES = {
@@ -58,6 +58,21 @@ class Obesity:
     proportion: Values
     se: Values
     true_prevalence: Values
+
+
+@dataclass(frozen=True, eq=False)
+class Country:
+    """Simulated tables that do not balance, by `age`, `sex` and `time`, and the true account behind them.
+
+    Births and deaths are exact. The `census` has small errors, and `arrivals` and `departures` larger ones.
+    """
+
+    census: Counts
+    births: Counts
+    deaths: Counts
+    arrivals: Counts
+    departures: Counts
+    truth: Movements
 
 
 def mortality(*, seed: int | None = 0) -> Mortality:
@@ -128,6 +143,38 @@ def obesity(*, seed: int | None = 0) -> Obesity:
         Values(se, coords),
         Values(prevalence, coords),
     )
+
+
+def country(*, seed: int | None = 0) -> Country:
+    """A simulated country of 50,000 people at ages 0-4, 5-9, ..., 85+, with a census every five years, 1995-2020."""
+    rng = generator(seed)
+    starts, ends = np.arange(0, 90, 5), range(2000, 2025, 5)
+    coords = {"age": _age_labels(starts), "sex": _SEXES, "time": [f"{end - 4}-{end}" for end in ends]}
+    age, male, t = np.ix_(_midpoints(starts), [0, 1], range(len(ends)))
+
+    def varied(rate: np.ndarray, drift: float, spread: float) -> np.ndarray:
+        by_period = np.cumsum(rng.normal(drift, spread, len(ends)))[t]
+        return rate * np.exp(by_period + rng.normal(0, spread, (len(starts), 2, len(ends))))
+
+    fertility = varied(0.068 * np.exp(-(((age - 29) / 8) ** 2)) * (1 + 0.05 * male), -0.02, 0.04)
+    mortality = varied(0.002 * np.exp(-age / 3) + 0.0003 + 2e-5 * np.exp(0.1 * age + 0.4 * male), -0.07, 0.03)
+    mobility = 0.15 + 0.5 * np.exp(-age / 12) + 1.5 * np.exp(-(((age - 26) / 10) ** 2))
+    truth = project(
+        Counts(rng.poisson(50_000 * _age_sex_shares(starts))[..., None], coords | {"time": [1995]}),
+        births=Values(fertility[3:10], coords | {"age": _age_labels(starts)[3:10]}),
+        entries={"arrivals": Counts(rng.poisson(varied(150 * mobility, 0.02, 0.1)), coords)},
+        exits={"deaths": Values(mortality, coords), "departures": Values(varied(0.016 * mobility, 0, 0.1), coords)},
+        random=True,
+        seed=rng,
+    )
+
+    def table(name: str, prob: float = 1) -> Counts:
+        x = truth[name] if name == "population" else truth[name].collapse_dimension("triangle")
+        cells = x.to_numpy().astype(int)
+        return Counts(rng.binomial(cells, prob) + rng.poisson((1 - prob) * cells), {d: x.labels(d) for d in x.dims})
+
+    flows = table("births"), table("deaths"), table("arrivals", 0.8), table("departures", 0.7)
+    return Country(table("population", 0.98), *flows, truth)
 
 
 def _age_labels(starts: np.ndarray) -> list[str]:

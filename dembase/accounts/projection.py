@@ -46,7 +46,7 @@ def derive_population(
     `adjust` and `fixed` are as in `Movements.make_consistent`, and the other arguments as in `Movements`.
     """
     inputs = {name: x for name, (_, x) in named_components(births, internal, entries, exits, net).items()}
-    population = _padded(initial, inputs, None, None, None, period_label)
+    population = padded(initial, inputs, None, None, None, period_label)
     rng = generator(seed)
     account = Movements(
         *(population, births, internal, entries, exits, net),
@@ -97,7 +97,7 @@ def project(
     """
     components = named_components(births, internal, entries, exits, net)
     inputs = {name: x for name, (_, x) in components.items()}
-    population = _padded(initial, inputs, n, start, step, period_label)
+    population = padded(initial, inputs, n, start, step, period_label)
     grid = Grid(population, age_at=age_at, between=between, dominant=dominant, period_label=period_label)
     draws = _draws(common_draws({"initial": initial, **inputs}), n_iteration, random=random, seed=seed)
     rng = generator(seed) if random else None
@@ -107,7 +107,7 @@ def project(
         check_cells("initial", initial)
     if random and not ledger.is_whole(first):
         raise DemographicError("A random projection needs whole numbers in `initial`.", "Try np.rint(initial).")
-    people = [np.array(np.broadcast_to(first, (*first.shape[:-1], len(draws) if draws else 1)))]
+    first = np.array(np.broadcast_to(first, (*first.shape[:-1], len(draws) if draws else 1)))
 
     forms = {name: grid.form(kind, name, x) for name, (kind, x) in components.items()}
     drivers = []
@@ -115,25 +115,31 @@ def project(
         check_cells(name, x, signed=forms[name].signed)
         grid.check_period_label(name, x)
         if isinstance(x, Counts):
-            drivers += _count_drivers(name, x, forms[name], grid, rng, people[0].shape[-1])
+            drivers += count_drivers(name, x, forms[name], grid, rng, first.shape[-1])
         else:
             drivers += _rate_drivers(name, x, forms[name], grid, sex_ratio)
     if sex_ratio is not None and not _splits_births(births, grid):
         raise DemographicError("`sex_ratio` is only for birth rates without a sex, in a population with one.")
 
     stepper = Stepper(grid.step, rng)
-    advance = stepper.by_triangle if grid.by_triangle else stepper.by_cohort
-    events = {name: np.zeros((*_plain_shape(form), people[0].shape[-1])) for name, form in forms.items()}
+    plain = carry_forward(first, drivers, forms, grid, stepper)
+    note_shortfall(stepper.shortfall, first.shape[-1])
+    forms = {"population": grid.population, **forms}
+    return Movements._build(grid, forms, {name: form.to_counts(plain[name], draws) for name, form in forms.items()})
+
+
+def carry_forward(
+    first: Array, drivers: Sequence[Driver], forms: Mapping[str, Form], grid: Grid, stepper: Stepper
+) -> dict[str, Array]:
+    """The population and the events of each of `forms`, as plain arrays, from a first population with all its draws."""
+    advance, people = stepper.by_triangle if grid.by_triangle else stepper.by_cohort, [first]
+    events = {name: np.zeros((*_plain_shape(form), first.shape[-1])) for name, form in forms.items()}
     for t in range(len(grid.periods)):
         end, happened = advance(people[-1], [replace(driver, values=driver.values[t]) for driver in drivers])
         people.append(end)
         for driver, cells in zip(drivers, happened, strict=True):
             events[driver.name][t] += _as_series(driver, cells, forms[driver.name], grid)
-    _note_shortfall(stepper, people[0].shape[-1])
-
-    series = {"population": grid.population.to_counts(np.stack(people), draws)}
-    series |= {name: form.to_counts(events[name], draws) for name, form in forms.items()}
-    return Movements._build(grid, {"population": grid.population, **forms}, series)
+    return {"population": np.stack(people)[:, None], **events}
 
 
 def _draws(found: Dimension | None, n_iteration: int | None, *, random: bool, seed: Seed) -> Dimension | None:
@@ -147,7 +153,7 @@ def _draws(found: Dimension | None, n_iteration: int | None, *, random: bool, se
     return found or Dimension.iterations(n_iteration)
 
 
-def _padded(
+def padded(
     initial: Counts,
     inputs: Mapping[str, DemographicArray],
     n: int | None,
@@ -247,18 +253,18 @@ def _rate_drivers(name: str, x: DemographicArray, form: Form, grid: Grid, sex_ra
     for paired in (d for d in form.layout if d.base_name != d.name and d.name not in x.dims):
         raise DemographicError(f"`{name}` has only one of a pair of dimensions: it lacks `{paired.name}`.")
     if form.kind == "births" and _splits_births(x, grid):
-        cells = cells * repeated_to(_sex_shares(grid, sex_ratio), layout)
+        cells = cells * repeated_to(sex_shares(grid, sex_ratio), layout)
     rates = form.to_plain(cells)
     if form.kind == "births" and grid.age:
         rates = _at_all_ages(rates, form, grid)
-    drivers = _drivers(name, form.kind, rates, form.channels, is_rate=True)
+    drivers = as_drivers(name, form.kind, rates, form.channels, is_rate=True)
     if form.channels.pool is not None:
         ins, outs = ledger.Flow(drivers[0].values, drivers[0].channels).pool_totals()
         _check_pools((ins == 0) & (outs > 0), grid, form, "has people leaving, but no rate of arrival anywhere")
     return drivers
 
 
-def _sex_shares(grid: Grid, sex_ratio: float | None) -> Values:
+def sex_shares(grid: Grid, sex_ratio: float | None) -> Values:
     sex_ratio = SEX_RATIO_AT_BIRTH if sex_ratio is None else sex_ratio
     check_sex_ratio(sex_ratio)
     sex = next(dimension for dimension in grid.strata if dimension.dimtype == "sex")
@@ -287,7 +293,7 @@ def _rows(age: Dimension, grid: Grid) -> list[int]:
     return [grid.age.position(label) for label in age.labels]
 
 
-def _count_drivers(
+def count_drivers(
     name: str, x: Counts, form: Form, grid: Grid, rng: np.random.Generator | None, n_draws: int
 ) -> list[Driver]:
     filled, cells = grid.counts_in(form if x._find("time") else form.with_dimension("time", None), name, x)
@@ -296,7 +302,7 @@ def _count_drivers(
         counts, (len(grid.periods), *counts.shape[1:-1], counts.shape[-1] if rng is None else n_draws)
     )
     drivers = []
-    for driver in _drivers(name, form.kind, counts, form.channels, is_rate=False):
+    for driver in as_drivers(name, form.kind, counts, form.channels, is_rate=False):
         values, channels = driver.values, driver.channels
         if channels.pool is not None:
             ins, outs = ledger.Flow(values, channels).pool_totals()
@@ -331,7 +337,7 @@ def _check_pools(wrong: ledger.Mask, grid: Grid, form: Form, problem: str) -> No
         )
 
 
-def _drivers(name: str, kind: Kind, values: Array, channels: Channels, *, is_rate: bool) -> list[Driver]:
+def as_drivers(name: str, kind: Kind, values: Array, channels: Channels, *, is_rate: bool) -> list[Driver]:
     """A series as events that are never negative: a net flow becomes entries and exits, or a pool's outs and ins."""
     if kind == "births" or kind == "entry" or kind == "exit":
         return [Driver(name, kind, values, channels, is_rate)]
@@ -349,19 +355,19 @@ def _drivers(name: str, kind: Kind, values: Array, channels: Channels, *, is_rat
 
 
 def _as_series(driver: Driver, cells: Array, form: Form, grid: Grid) -> Array:
-    """Undo `_drivers` and `_at_all_ages` for one period's events."""
+    """Undo `as_drivers` and `_at_all_ages` for one period's events."""
     if form.kind == "net_internal":
         losses, gains = np.split(cells, 2, axis=-2)
         return gains - losses
     if form.kind == "births" and driver.is_rate and (age := form.find("age")):
         return cells[:, _rows(age, grid)]
+    if form.kind == "births" and driver.is_rate:
+        return cells.sum(axis=(0, 1), keepdims=True)
     return -cells if form.kind == "net" and driver.role == "exit" else cells
 
 
-def _note_shortfall(stepper: Stepper, n_draws: int) -> None:
-    cut = [
-        f"{total / n_draws:,.3g} from `{name}`" for name, total in stepper.shortfall.items() if total > 1e-6 * n_draws
-    ]
+def note_shortfall(shortfall: Mapping[str, float], n_draws: int) -> None:
+    cut = [f"{total / n_draws:,.3g} from `{name}`" for name, total in shortfall.items() if total > 1e-6 * n_draws]
     if cut:
         warn(
             "The inputs ask for more departures from some cohorts than they have people, so those cohorts die out and "

@@ -14,7 +14,6 @@ Partners are chosen at random once and for all, so the cycles are the same in ev
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +24,6 @@ from demest.account.network import Network
 
 KINDS = ("carry", "balance", "delay", "trade", "swap")
 
-# A cycle through more arcs than this is tried less often, in proportion, since it costs more.
-_SHORT = 8
 # An account with fewer arcs than this chooses partners several times over, as it can afford more cycles.
 _SMALL, _MOST_CHOICES = 4000, 12
 
@@ -41,18 +38,13 @@ class Leg(NamedTuple):
         return Leg(self.arcs, -self.signs)
 
 
-@dataclass(frozen=True, eq=False)
-class Cycles:
-    """A row of changes to the arcs for each cycle, and the chance that an iteration tries it."""
-
-    changes: sparse.csr_array
-    chance: Array
-
-
 def find_cycles(
     network: Network, free: Mask, sums: Sequence[sparse.csr_array], exact: sparse.csr_array, kinds: Sequence[str]
-) -> Cycles:
-    """Cycles that alter only `free` arcs, and no row of `exact`. `sums` says how each data set adds up the arcs."""
+) -> sparse.csr_array:
+    """A row of changes for each cycle. They alter only `free` arcs, and no row of `exact`.
+
+    `sums` says how each data set adds up the arcs.
+    """
     maker, carried_on = _Maker(network, free, exact), network.carried_on()
     makers: dict[str, Callable[[], Iterator[list[Leg]]]] = {
         "carry": maker.carry,
@@ -73,8 +65,7 @@ def find_cycles(
     changes = changes[_distinct(changes, maker.rng)]
     # Cohort by cohort, so that what they touch stays in the cache.
     group = network.group[changes.indices[changes.indptr[:-1]]]
-    changes = changes[np.lexsort([maker.rng.random(len(group)), group])]
-    return Cycles(changes, np.minimum(1, _SHORT / np.diff(changes.indptr)))
+    return changes[np.lexsort([maker.rng.random(len(group)), group])]
 
 
 def _as_rows(legs: Sequence[Leg], n_arcs: int) -> sparse.csr_array:
@@ -110,7 +101,7 @@ class _Maker:
         self.internal = flows.pop("internal", np.zeros(0, dtype=np.intp))
         self.births = flows.pop("births", np.zeros(0, dtype=np.intp))
         self.kind = network.forms["internal"].kind if self.internal.size else None
-        self.origins = np.concatenate([network.initial, self.births])
+        self.origins = network.origins
         self.external = np.concatenate([self.origins, *flows.values()])
         self.origin_at = self._by_node(self.rng.permutation(self.origins))
         doors = [self._by_node(arcs) for arcs in flows.values() if free[arcs].any()]

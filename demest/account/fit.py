@@ -1,33 +1,51 @@
-"""The results of estimating an account."""
+"""The results of estimating an account, and of projecting it."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
-from dembase import Counts, Movements
+import numpy as np
+
+from dembase import Counts, DemographicError, Movements, Values
+from dembase.accounts.projection import note_shortfall
+from dembase.checks import check_choice
 from demest.account.plan import AccountPlan, Problem
+from demest.account.projection import ProjectionPlan
+from demest.forecast.horizon import plan_horizon
+from demest.forecast.results import Forecast
+from demest.forecast.running import run_forecast
 from demest.results.fit import Fit
+from demest.results.results import Results
+from demest.results.rows import Computed, labelled
 
-_GROUPS = {"entry": "entries", "exit": "exits", "net": "net"}
-_GRID_OPTIONS = ("age_at", "between", "dominant", "period_label")
+
+def drawn_account(results: Results, grid: Any, forms: Mapping[str, Any], order: Movements) -> Movements:
+    """The account in some results, with its series in the order that the user gave them."""
+    series = {name: results._entries["account", name]() for name in order}
+    return Movements._build(grid, {name: forms[name] for name in order}, series)
 
 
-def movements_arguments(account: Movements, series: Mapping[str, Any]) -> dict[str, Any]:
-    """The components and options of an account like this one, as `Movements` and `project` take them."""
-    found: dict[str, Any] = {option: getattr(account._grid, option) for option in _GRID_OPTIONS}
-    for name, x in series.items():
-        if group := _GROUPS.get(account._forms[name].kind):
-            found.setdefault(group, {})[name] = x
-        else:
-            found[name] = x
-    return found
+class AccountProjection(Forecast):
+    """A population projection, with one future for each draw of the fit.
+
+    `account` has the counts, and `fetch("system_models/deaths/likelihood/rate")` the rates behind a series.
+    """
+
+    _kind = "projection"
+    _plan_type = ProjectionPlan
+
+    @property
+    def account(self) -> Movements:
+        """The projected account, from the last estimated population on, or from the first with `include_estimates`."""
+        return drawn_account(self, self._plan.grid, self._plan.forms, self._plan.fitted.problem.account)
 
 
 class AccountFit(Fit):
     """Draws of a demographic account, and of the parameters of its system models and data models.
 
-    `account` has the counts. `fetch("system_models/deaths/likelihood/rate")` gives the rates behind a series.
+    `account` has the counts, and `fetch("system_models/deaths/likelihood/rate")` the rates behind a series.
     """
 
     _kind = "account"
@@ -43,6 +61,60 @@ class AccountFit(Fit):
     @property
     def account(self) -> Movements:
         """The account, with draws. Each draw balances."""
-        given = self._plan.problem.account
-        series: dict[str, Counts] = {name: self._entries["account", name]() for name in given}
-        return Movements._build(given._grid, given._forms, series)
+        network = self._plan.network
+        return drawn_account(self, network.grid, network.forms, self._plan.problem.account)
+
+    def fetch_coverage(self, dataset: str) -> Values:
+        """Draws of a data set divided by the true counts that it measures. It is NaN where those are 0."""
+        check_choice("dataset", dataset, self._plan.sources)
+        source, network = self._plan.sources[dataset], self._plan.network
+        component = network.series[source.model.series].component
+        sums, data = source.sums[:, network.series[component].arcs.ravel()], source.data.to_numpy()
+        stored = self._stored(("account", component))
+
+        def coverage(rows: slice) -> np.ndarray:
+            totals = (sums @ stored[rows].reshape(-1, sums.shape[1]).T).T.reshape(-1, *data.shape)
+            return data / np.where(totals == 0, np.nan, totals)
+
+        return labelled(Values, Computed(coverage, (len(stored), *data.shape), sums.shape[1]), source.data.dimensions)
+
+    def predict(  # type: ignore[override]
+        self,
+        n: int | None = None,
+        labels: Any = None,
+        along: str | None = None,
+        exposure: None = None,
+        data: Mapping[str, Any] | None = None,
+        include_estimates: bool = False,
+        seed: Any = None,
+        *,
+        scenario: Mapping[str, Counts | Values] | None = None,
+        weights: Mapping[str, Counts | Values] | None = None,
+        filename: str | os.PathLike[str] | None = None,
+    ) -> AccountProjection:
+        """A population projection: each draw's rates are forecast, and its last population is run forwards.
+
+        n, labels          How many periods to project, or which.
+        scenario           By series, what to use in place of its forecast. Values replace the rates of the cells that
+                           they cover, apart from any that are NaN. Counts are the numbers of events in every period.
+        data               By series, the future values of covariates.
+        weights            By net series, the future weights, if they change with time.
+        include_estimates  Put the estimated account in front of the projected one.
+        filename           Write the projection to this file, block by block, and read it from there.
+        """
+        periods = self._plan.network.grid.periods
+        if exposure is not None or along not in (None, periods.name):
+            raise DemographicError(
+                "An account is projected along time, and gives its own exposure.", "Leave out `along` and `exposure`."
+            )
+        options = {"scenario": scenario, "weights": weights, "data": data, "include_estimates": bool(include_estimates)}
+        plan = ProjectionPlan(self._plan, plan_horizon([periods], n, labels, None), **options)
+        for name, x in plan.scenario.items():
+            if x._has_draws and x.shape[-1] != self.n_iteration:
+                raise DemographicError(
+                    f"The scenario for `{name}` has {x.shape[-1]:,} draws, and the fit has {self.n_iteration:,}.",
+                    "Give it one draw for each of the fit's, or none.",
+                )
+        projection = run_forecast(AccountProjection, plan, self, seed, filename)
+        note_shortfall(plan.forward.shortfall, self.n_iteration)
+        return projection

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from dembase import Counts, Movements
+from dembase.accounts.graph import Graph
 from dembase.accounts.grid import Form
 from dembase.accounts.ledger import LOWER, OUTSIDE, UPPER, Array, Index
 from dembase.accounts.measures import childbearing_rows
-from dembase.accounts.repair import _Network
 from dembase.dimension import Dimension
 
 HALVES = {"internal_out": "origin", "internal_in": "destination"}
@@ -34,6 +34,7 @@ class Series:
     form: Form
     dimensions: tuple[Dimension, ...]
     arcs: Index
+    component: str
 
     def counts(self, values: Array) -> Counts:
         """Its cells of a vector of all arcs."""
@@ -43,7 +44,7 @@ class Series:
 class Network:
     """The arcs are the population, the components in order of name, and the stocks between triangles.
 
-    `nodes` is (period, triangle, age, stratum). Later nodes are pools, and the ends of periods. `plain` has each series'
+    `nodes` is (period, triangle, age, stratum). Later nodes are pools, and where the open group joins up. `plain` has each series'
     arcs as (time, triangle, age, channel), and `given` the account's own figures, with NaN where it has none.
     """
 
@@ -51,7 +52,7 @@ class Network:
         self.grid = grid = account._grid
         self.forms = {name: account._forms[name] for name in ["population", *sorted(account.components)]}
         values = {name: form.to_plain(account[name].to_numpy()) for name, form in self.forms.items()}
-        graph = _Network(grid.shape, [self.forms[name].flow(values[name]) for name in list(self.forms)[1:]])
+        graph = Graph(grid.shape, [self.forms[name].flow(values[name]) for name in list(self.forms)[1:]])
         self.n_arcs, self.places = len(graph.source), graph.places
         self.nodes = np.arange(np.prod(grid.shape)).reshape(grid.shape)
 
@@ -62,7 +63,7 @@ class Network:
         for name, form in self.forms.items():
             shape = account[name].shape
             arcs = first + np.arange(np.prod(shape)).reshape(shape)
-            self.series[name] = Series(name, form, form.layout, arcs)
+            self.series[name] = Series(name, form, form.layout, arcs, name)
             self.plain[name] = form.to_plain(arcs)[..., 0]
             self.given[arcs] = account[name].to_numpy()
             first += arcs.size
@@ -72,6 +73,7 @@ class Network:
         self.tail, self.head, self.group = graph.source[order], graph.target[order], graph.arc_group[order]
         self.node_group, self.incidence = graph.node_group, graph.incidence[:, order]
         self.initial = self.plain["population"][0].ravel()
+        self.origins = np.append(self.initial, self.plain.get("births", self.initial[:0]))
         self.signed = np.zeros(self.n_arcs, dtype=bool)
         for name, form in self.forms.items():
             self.signed[self.plain[name]] = form.signed
@@ -83,11 +85,13 @@ class Network:
         if whole.form.kind == "pool":
             axis = [dimension.name for dimension in whole.dimensions].index("direction")
             dimensions = whole.dimensions[:axis] + whole.dimensions[axis + 1 :]
-            return Series(name, whole.form, dimensions, whole.arcs.take(int(name == "internal_in"), axis))
+            return Series(name, whole.form, dimensions, whole.arcs.take(int(name == "internal_in"), axis), "internal")
         dimensions = tuple(
             replace(d, name=d.base_name, dimtype="state") if d.dimtype == HALVES[name] else d for d in whole.dimensions
         )
-        return Series(name, whole.form, dimensions, np.where((self.tail == self.head)[whole.arcs], -1, whole.arcs))
+        return Series(
+            name, whole.form, dimensions, np.where((self.tail == self.head)[whole.arcs], -1, whole.arcs), "internal"
+        )
 
     @cached_property
     def stocks(self) -> Index:
@@ -132,33 +136,52 @@ class Network:
         return sparse.csr_array(entries, (self.n_arcs, self.n_arcs))
 
     @cached_property
-    def _person_years(self) -> sparse.csr_array:
-        """Each node's exposure, from the stocks that enter and leave it. This is `ledger.person_years` as a matrix."""
-        entering, leaving = np.full((2, *self.nodes.shape), 1 / 2)
+    def sixths(self) -> sparse.csr_array:
+        """Exposures, in sixths of a period, from the stocks. This is `ledger.person_years` as a matrix.
+
+        There is a row for each node. For births without the parent's age, a row follows for the childbearing ages of
+        each period and stratum.
+        """
+        entering, leaving = np.full((2, *self.nodes.shape), 3)
         arcs_in = self.stocks
         if self.grid.by_triangle:
-            entering[:, LOWER], leaving[:, LOWER] = 1 / 6, 1 / 3
-            entering[:, UPPER, :-1], leaving[:, UPPER, :-1] = 1 / 3, 1 / 6
+            entering[:, LOWER], leaving[:, LOWER] = 1, 2
+            entering[:, UPPER, :-1], leaving[:, UPPER, :-1] = 2, 1
             if "births" in self.plain:
                 arcs_in = np.concatenate([arcs_in, self.plain["births"].ravel()])
         arcs_in = arcs_in[(self.head[arcs_in] != OUTSIDE) & (self.head[arcs_in] < self.nodes.size)]
         every = self.nodes.ravel()
-        weights = self.grid.step * np.concatenate([entering.ravel()[self.head[arcs_in]], leaving.ravel()])
+        weights = np.concatenate([entering.ravel()[self.head[arcs_in]], leaving.ravel()])
         cells = np.concatenate([self.head[arcs_in], every]), np.concatenate([arcs_in, self.stock_out[every]])
-        return sparse.csr_array((weights, cells), (self.nodes.size, self.n_arcs))
+        by_node = sparse.csr_array((weights, cells), (self.nodes.size, self.n_arcs))
+        if self.grid.age is None or "births" not in self.forms or self.forms["births"].find("age"):
+            return by_node
+        parents = self.nodes[:, :, childbearing_rows(self.grid.age)]
+        rows = np.broadcast_to(self._all_parents - self.nodes.size, parents.shape).ravel()
+        adding = sparse.csr_array((np.ones_like(rows), (rows, parents.ravel())), (rows.max() + 1, self.nodes.size))
+        return sparse.vstack([by_node, adding @ by_node], format="csr")
+
+    @property
+    def _all_parents(self) -> Index:
+        n_periods, *_, n_strata = self.nodes.shape
+        return self.nodes.size + np.arange(n_periods * n_strata).reshape(n_periods, 1, 1, n_strata)
+
+    @cached_property
+    def at_risk(self) -> Index:
+        """For each arc of a component, the row of `sixths` that is its exposure."""
+        found, ages = np.full(self.n_arcs, -1), self.grid.age
+        for name, form in list(self.forms.items())[1:]:
+            rows = self.nodes
+            if ages and (age := form.find("age")):
+                rows = rows[:, :, [ages.position(label) for label in age.labels]]
+            elif ages:
+                rows = self._all_parents
+            found[self.plain[name]] = rows[..., form.channels.at_risk]
+        return found
 
     def exposure(self, series: Series) -> sparse.csr_array:
-        """The matrix that gives the exposure of each cell of a component, in C order, from the arcs."""
-        form, grid = series.form, self.grid
-        plain = self.plain[series.name if series.name in self.plain else "internal"]
-        nodes = self.nodes[..., form.channels.at_risk]
-        if grid.age and (age := form.find("age")):
-            nodes = nodes[:, :, [grid.age.position(label) for label in age.labels]]
-        elif grid.age:
-            nodes = nodes[:, :, childbearing_rows(grid.age)]
-        cells = np.broadcast_to(plain, nodes.shape).ravel(), nodes.ravel()
-        at_risk = sparse.csr_array((np.ones(nodes.size), cells), (self.n_arcs, self.nodes.size))
-        return at_risk[series.arcs.ravel()] @ self._person_years
+        """The matrix that gives the person-years of each cell of a component, in C order, from the arcs."""
+        return self.sixths[self.at_risk[series.arcs.ravel()]] * (self.grid.step / 6)
 
     def cohort(self, node: int) -> str:
         """The people at a node, for a message."""

@@ -12,18 +12,19 @@ from dembase import Counts, DemographicArray, DemographicError, Movements
 from dembase.accounts.ledger import Array
 from dembase.align import Concordances, describe_cells
 from dembase.checks import check_array, check_choice
+from dembase.dimension import Dimension
 from dembase.operations.compatible import repeated_to, summed_to
 from demest import spec
 from demest.account import arguments
 from demest.account.cycles import KINDS, find_cycles
-from demest.account.network import EXPOSURE_FLOOR, Network, Series
+from demest.account.network import EXPOSURE_FLOOR, Network
 from demest.account.sources import Source, match_source
 from demest.account.start import Limits, find_limits, find_start
+from demest.account.sweep import SweepPlan
 from demest.plan.factors import data_limits, plan_data_model, plan_system_model, structural_cells
 from demest.plan.hierarchy import HierarchyPlan
 from demest.plan.link import FactorPlan, LinkPlan
 from demest.plan.plan import Path, Variable
-from demest.sampler.account_sampler import AccountSampler
 from demest.sampler.chain import Chain
 
 
@@ -44,10 +45,8 @@ class Problem:
     moves: Sequence[str] = field(default=KINDS)
 
 
-class AccountPlan:
-    """A `demest.plan.plan.Plan`. `system_models` and `sources` are by name, and `weights` in their series' layouts."""
-
-    default_n_burnin, default_n_sim = 200, 500
+class AccountModel:
+    """A problem whose parts have been checked and matched. `system_models` and `sources` are by name."""
 
     def __init__(self, problem: Problem) -> None:
         arguments.check_account(problem.account)
@@ -55,22 +54,13 @@ class AccountPlan:
         self.system_models = arguments.models_by_name("system_models", problem.system_models)
         weights = arguments.as_dict("weights", problem.weights, "arrays, by the names of net series")
         arguments.check_system_models(self.network, self.system_models, weights)
-        self.net_weights = {name: _weights(self.network.series[name], x) for name, x in weights.items()}
+        self.net_weights = {
+            name: net_weights(name, self.network.series[name].dimensions, x) for name, x in weights.items()
+        }
         self.sources = self._sources()
-        self.datasets = {name: source.data for name, source in self.sources.items()}
-
-        limits = self._limits()
-        start = find_start(self.network, limits, list(self.sources.values()))
-        factors = [self._system_factor(model, start) for model in self.system_models.values()]
-        factors += [
-            plan_data_model(source.model, source.data, source.sums, start)
-            for source in self.sources.values()
-            if not isinstance(source.model.likelihood, spec.Exact)
-        ]
-        self.link = LinkPlan(start, limits.lower, limits.upper, factors)
-        sums = [source.sums[~np.isnan(source.data.to_numpy().ravel())] for source in self.sources.values()]
-        exact = limits.sums[limits.least == limits.most]
-        self.cycles = find_cycles(self.network, limits.lower < limits.upper, sums, exact, problem.moves)
+        for option in ("update_initial_popn", "use_prior_popn"):
+            if not isinstance(getattr(problem, option), bool | np.bool_):
+                raise DemographicError(f"`{option}` must be True or False, not {getattr(problem, option)!r}.")
 
     def _sources(self) -> dict[str, Source]:
         problem = self.problem
@@ -90,36 +80,68 @@ class AccountPlan:
             )
         return sources
 
-    def _limits(self) -> Limits:
-        network, causes = self.network, []
-        lower, upper = np.where(network.signed, -np.inf, 0), np.full(network.n_arcs, np.inf)
-        for option in ("update_initial_popn", "use_prior_popn"):
-            if not isinstance(getattr(self.problem, option), bool | np.bool_):
-                raise DemographicError(f"`{option}` must be True or False, not {getattr(self.problem, option)!r}.")
-        for name, model in self.system_models.items():
-            series = network.series[name]
-            zeros = series.arcs.ravel()[structural_cells(model, series.counts(network.given))]
-            upper[zeros] = 0
-            causes += [f"the structural zeros of `{name}`"] if zeros.size else []
-        if not self.problem.update_initial_popn:
-            first, population = network.initial, network.series["population"]
-            wrong = np.zeros(network.n_arcs, dtype=bool)
-            wrong[first] = ~((network.given[first] % 1 == 0) & (network.given[first] <= upper[first]))
-            if wrong.any():
-                found = describe_cells(population.dimensions, wrong[population.arcs], network.given[population.arcs])
-                raise DemographicError(
-                    "With update_initial_popn=False, the first population must be known, in whole numbers, and be 0 "
-                    "in any structural zeros.",
-                    f"It has {found}.",
-                )
-            lower[first] = upper[first] = network.given[first]
-            causes.append("update_initial_popn=False")
-        sources = [(source, *data_limits(source.model, source.data)) for source in self.sources.values()]
-        return find_limits(network, lower, upper, sources, causes)
-
     def uses_exposure(self, name: str) -> bool:
         """Whether the cell parameters of a system model are rates for each person-year."""
         return name != "population" and self.system_models[name].likelihood._needs_exposure is not False
+
+    def first_population(self) -> Array:
+        """The first population as the user gave it, for when it is not to be estimated."""
+        network, population = self.network, self.network.series["population"]
+        wrong = np.isin(population.arcs, network.initial) & ~(network.given[population.arcs] % 1 == 0)
+        if wrong.any():
+            raise DemographicError(
+                "With update_initial_popn=False, the first population must be known, in whole numbers.",
+                f"It has {describe_cells(population.dimensions, wrong, network.given[population.arcs])}.",
+            )
+        return network.given[network.initial]
+
+    @property
+    def series_variables(self) -> tuple[Variable, ...]:
+        """The population and each component."""
+        return tuple(Variable(("account", name), form.layout, "counts") for name, form in self.network.forms.items())
+
+
+class AccountPlan(AccountModel):
+    """A `demest.plan.plan.Plan`."""
+
+    default_n_burnin, default_n_sim = 200, 500
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.datasets = {name: source.data for name, source in self.sources.items()}
+
+        limits = self._limits()
+        start = find_start(self.network, limits, list(self.sources.values()))
+        factors = [self._system_factor(model, start) for model in self.system_models.values()]
+        factors += [
+            plan_data_model(source.model, source.data, source.sums, start)
+            for source in self.sources.values()
+            if not isinstance(source.model.likelihood, spec.Exact)
+        ]
+        self.link = LinkPlan(start, limits.lower, limits.upper, factors)
+        sums = [source.sums[~np.isnan(source.data.to_numpy().ravel())] for source in self.sources.values()]
+        exact = limits.sums[limits.least == limits.most]
+        self.cycles = find_cycles(self.network, limits.lower < limits.upper, sums, exact, problem.moves)
+        self.sweep = SweepPlan(self.network, self.link, self.cycles)
+
+    def _limits(self) -> Limits:
+        network, causes = self.network, []
+        lower, upper = np.where(network.signed, -np.inf, 0), np.full(network.n_arcs, np.inf)
+        if not self.problem.update_initial_popn:
+            lower[network.initial] = upper[network.initial] = self.first_population()
+            causes.append("update_initial_popn=False")
+        for name, model in self.system_models.items():
+            series = network.series[name]
+            zeros = structural_cells(model, series.counts(network.given)).reshape(series.arcs.shape)
+            if (wrong := zeros & (lower[series.arcs] > 0)).any():
+                raise DemographicError(
+                    "The first population is fixed, and has people in cells that are structural zeros.",
+                    f"It has {describe_cells(series.dimensions, wrong, lower[series.arcs])}.",
+                )
+            upper[series.arcs[zeros]] = 0
+            causes += [f"the structural zeros of `{name}`"] if zeros.any() else []
+        sources = [(source, *data_limits(source.model, source.data)) for source in self.sources.values()]
+        return find_limits(network, lower, upper, sources, causes)
 
     def _system_factor(self, model: spec.Model, start: Array) -> FactorPlan:
         network, name = self.network, model.name
@@ -141,8 +163,7 @@ class AccountPlan:
     @property
     def variables(self) -> tuple[Variable, ...]:
         """What each draw stores."""
-        counts = [Variable(("account", name), form.layout, "counts") for name, form in self.network.forms.items()]
-        return (*counts, *self.link.variables)
+        return (*self.series_variables, *self.link.variables)
 
     @property
     def bytes_per_chain(self) -> int:
@@ -155,16 +176,17 @@ class AccountPlan:
         for name in self.network.forms:
             arcs = self.network.series[name].arcs
             records["account", name] = link.state["counts"][arcs.min() : arcs.max() + 1]
-        return Chain(AccountSampler(link, self.cycles.changes, self.cycles.chance), records, seed)
+        return Chain(self.sweep.build(link), records, seed)
 
 
-def _weights(series: Series, weights: Any) -> Array:
+def net_weights(name: str, dimensions: Sequence[Dimension], weights: Any) -> Array:
+    """The weights of a net series, in its layout."""
     check_array("weights", weights)
     arrange = summed_to if isinstance(weights, Counts) else repeated_to
-    cells = np.broadcast_to(arrange(weights, series.dimensions, names=("weights", series.name)), series.arcs.shape)
+    cells = np.broadcast_to(arrange(weights, dimensions, names=("weights", name)), tuple(map(len, dimensions)))
     if (wrong := ~((cells > 0) & np.isfinite(cells))).any():
         raise DemographicError(
-            f"The `weights` of `{series.name}` must be positive numbers.",
-            f"They have {describe_cells(series.dimensions, wrong, cells)}.",
+            f"The `weights` of `{name}` must be positive numbers.",
+            f"They have {describe_cells(dimensions, wrong, cells)}.",
         )
     return cells

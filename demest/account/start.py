@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dembase import DemographicError
+from dembase.accounts.graph import first_failure, nearest
 from dembase.accounts.ledger import Array, Index, share_out
-from dembase.accounts.repair import _first_failure, _nearest
 from dembase.align import describe_cells
 from dembase.errors import listing
 from demest.account.network import Network
@@ -75,7 +75,11 @@ def find_start(network: Network, limits: Limits, sources: Sequence[Source]) -> A
         incidence = network.incidence.tocsr()
         for block in unsolved:
             nodes, arcs = nodes_of[block], arcs_of[block]
-            rows = np.flatnonzero(active & np.isin(limits.sums.indices[limits.sums.indptr[:-1]], arcs)) if active.any() else []  # fmt: skip
+            rows = (
+                np.flatnonzero(active & np.isin(limits.sums.indices[limits.sums.indptr[:-1]], arcs))
+                if active.any()
+                else []
+            )
             counts[arcs] = _solve(network, limits, incidence[nodes][:, arcs], nodes, arcs, rows, wanted, cost)
         totals = limits.sums @ counts
         broken = (totals < limits.least) | (totals > limits.most)
@@ -118,11 +122,11 @@ def _solve(
         incidence = sparse.block_array([[incidence, None], [limits.sums[rows][:, arcs], -sparse.eye_array(rows.size)]])
     start = np.clip(np.append(wanted[arcs], np.zeros(rows.size)), lowest, highest)
     costs = np.append(cost[arcs], np.zeros(rows.size))
-    solution = _nearest(incidence, start, lowest, highest, costs)  # WHOLE
+    solution = nearest(incidence, start, lowest, highest, costs, whole=bool(rows.size))
     if solution is not None:
         return np.rint(solution[: len(arcs)]) + 0.0
     places = np.concatenate([network.places[nodes], np.full((rows.size, 4), -100)])
-    failure = _first_failure(incidence, lowest, highest, places)
+    failure = first_failure(incidence, lowest, highest, places)
     if failure >= len(nodes):
         arc = limits.sums[[rows[failure - len(nodes)]]].indices[0]
         node, fact = max(network.tail[arc], network.head[arc]), "The data sets disagree about its counts"

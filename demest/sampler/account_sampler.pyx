@@ -1,37 +1,98 @@
-"""One iteration for an account: people are sent around cycles of its network, and then its models are updated."""
+"""One iteration for an account: people are sent around cycles of its network, and then its models are updated.
 
+Along a cycle the log density is roughly quadratic. The number sent is a rounded logistic draw about the Newton step,
+and the reverse step is worked out in the same way at the new state, so each move is an exact Metropolis-Hastings one.
+"""
+
+from libc.math cimport exp, fabs, floor, log, sqrt
+
+from demest.sampler.account_effort cimport Effort
+from demest.sampler.account_tally cimport Entry, Tally
 from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
 from demest.sampler.variates cimport uniform
 
+import os
+
 cdef enum:
     N_SETTLING = 3
 
+# A logistic distribution of this scale is close to a standard normal.
+cdef double LOGISTIC = 0.57
+# At this scale one proposal in fourteen is not 0.
+cdef double NARROWEST = float(os.environ.get("NARROWEST", 0.15))
+cdef double OVER = float(os.environ.get("OVER", 1))
+
+
+cdef struct Proposal:
+    double centre, scale
+
 
 cdef class AccountSampler(Sampler):
-    """`cycles` is a compressed sparse matrix with a row of changes to the counts for each cycle."""
+    """Cycle c has the `entries` from `first[3 c]` on: those for arcs, for exposures, and for the link's points."""
 
     cdef readonly Link link
-    cdef Py_ssize_t n_cycle
+    cdef readonly Effort effort
+    cdef Tally tally
     cdef const int* first
-    cdef const int* arc
-    cdef const int* amount
-    cdef const double* chance
+    cdef const Entry* entries
+    cdef const int* is_size
 
-    def __init__(self, Link link, cycles, chance):
-        self.link, self.n_cycle, self.chance = link, len(chance), self.hold(chance)
-        self.parts.append(link)
-        self.first, self.arc = self.hold_index(cycles.indptr), self.hold_index(cycles.indices)
-        self.amount = self.hold_index(cycles.data)
+    def __init__(self, Link link, Tally tally, Effort effort, is_size):
+        self.link, self.tally, self.effort, self.is_size = link, tally, effort, self.hold_index(is_size)
+        self.first, self.entries = effort.first, effort.entries
+        self.parts += [link, effort]
+
+    cdef double send(self, Py_ssize_t cycle, Step* step) noexcept nogil:
+        """Returns the number of people sent."""
+        cdef const Entry* arcs = self.entries + self.first[3 * cycle]
+        cdef const Entry* exposures = self.entries + self.first[3 * cycle + 1]
+        cdef const Entry* points = self.entries + self.first[3 * cycle + 2]
+        cdef const Entry* point = points
+        cdef const Entry* end = self.entries + self.first[3 * cycle + 3]
+        self.tally.measure(arcs, exposures, points)
+        if self.tally.least > -1 and self.tally.most < 1:
+            return 0
+        while point < end:
+            if self.is_size[point.index]:
+                self.link.add_to_point(point.index, 0, point.amount, 0)
+            else:
+                self.link.add_to_point(point.index, point.amount, 0, 0)
+            point += 1
+        self.link.measure()
+        cdef Proposal forth = proposal(self.tally.slope + self.link.slope, self.tally.curvature + self.link.curvature)
+        cdef double u = uniform(step.rng), times = floor(forth.centre + forth.scale * log(u / (1 - u)) + 0.5), change
+        if times != 0 and self.tally.least <= times <= self.tally.most and fabs(times) < 1e15:
+            change = self.link.log_ratio(times)
+            if change > -1e300:
+                change += self.tally.apply(arcs, exposures, points, times)
+                self.tally.measure(arcs, exposures, points)
+                if uniform(step.rng) * chance_of(forth, times) < exp(change) * chance_of(
+                    proposal(self.tally.slope + self.link.slope, self.tally.curvature + self.link.curvature), -times
+                ):
+                    self.link.commit()
+                    return times
+                self.tally.undo(arcs, exposures, points)
+        self.link.discard()
+        return 0
 
     cdef void sweep(self, Step* step) noexcept nogil:
-        cdef Py_ssize_t cycle, k
+        """Cycles are chosen by systematic sampling, which takes one random number."""
+        cdef Py_ssize_t cycle
+        cdef double due = uniform(step.rng), sent
+        cdef double* tried = self.effort.tried
+        cdef double* moved = self.effort.moved
         self.link.open()
-        for cycle in range(self.n_cycle):
-            if self.chance[cycle] >= 1 or uniform(step.rng) < self.chance[cycle]:
-                for k in range(self.first[cycle], self.first[cycle + 1]):
-                    self.link.add(self.arc[k], self.amount[k])
-                self.link.slide(step)
+        self.tally.load(step)
+        for cycle in range(self.effort.n_cycle):
+            due += self.effort.visits[cycle]
+            while due >= 1:
+                due -= 1
+                sent = self.send(cycle, step)
+                if step.rate > 0:
+                    tried[cycle] += 1
+                    moved[cycle] += sent * sent
+        self.tally.store()
         self.link.close()
 
     cdef void start(self, Step* step) noexcept nogil:
@@ -43,6 +104,24 @@ cdef class AccountSampler(Sampler):
     cdef void iterate(self, Step* step) noexcept nogil:
         self.sweep(step)
         self.link.update_models(step)
+        if step.rate > 0:
+            self.effort.learn()
 
     cdef void prepare_draw(self, Step* step) noexcept nogil:
         self.link.prepare_draw(step)
+
+
+cdef inline Proposal proposal(double slope, double curvature) noexcept nogil:
+    """Far from the mode a Newton step can overshoot for ever, so it is cut to a few standard deviations."""
+    cdef double sd = 1 / sqrt(curvature + 1e-18), centre = slope * sd * sd, reach = 3 * sd + 1, scale = LOGISTIC * sd
+    if sd > 2:
+        centre, scale, reach = centre * OVER, scale * sqrt(OVER * (2 - OVER)), reach * OVER
+    centre = reach if centre > reach else (-reach if centre < -reach else centre)
+    return Proposal(centre, scale if scale > NARROWEST else NARROWEST)
+
+
+cdef inline double chance_of(Proposal proposal, double times) noexcept nogil:
+    """The logistic distribution's mass within a half of `times`."""
+    cdef double distance = fabs(times - proposal.centre), inverse = 1 / proposal.scale
+    cdef double near = exp((0.5 - distance) * inverse), far = exp((-0.5 - distance) * inverse)
+    return (near - far) / ((1 + near) * (1 + far))

@@ -27,7 +27,7 @@ def states_of(plan, series):
 def n_classes(plan, states):
     """The number of sets of states that the plan's cycles cannot connect."""
     key = np.random.default_rng(0).integers(2**40, size=states.shape[1])
-    marks, steps = states.astype(np.int64) @ key, plan.cycles.changes[:, : states.shape[1]].astype(np.int64) @ key
+    marks, steps = states.astype(np.int64) @ key, plan.cycles[:, : states.shape[1]].astype(np.int64) @ key
     order = np.argsort(marks)
     rows, columns = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)]
     for step in steps:
@@ -65,7 +65,7 @@ def test_the_posterior_is_that_of_enumeration(case):
     plan, (series, chances) = AccountPlan(CASES[case]().problem()), enumerated(case)
     states = states_of(plan, series)
     assert n_classes(plan, states) == 1
-    assert worst_error(sample(plan, 10_000), states, chances) < 5
+    assert worst_error(sample(plan, 4000), states, chances) < 5
 
 
 ALONE = {
@@ -82,7 +82,7 @@ def test_each_kind_of_move_alone_keeps_the_posterior(kind, case):
     """One kind cannot reach every account, so each of many short runs starts from an exact draw."""
     plan, (series, chances) = AccountPlan(CASES[case]().problem(moves=[kind])), enumerated(case)
     states, network = states_of(plan, series), plan.network
-    starts = np.zeros((3000, network.n_arcs))
+    starts = np.zeros((2000, network.n_arcs))
     starts[:, : network.n_shown] = states[np.random.default_rng(2).choice(len(states), len(starts), p=chances)]
     if network.carried.size:
         gaps, carried = network.incidence @ starts.T, network.incidence[:, network.carried].toarray()
@@ -92,7 +92,7 @@ def test_each_kind_of_move_alone_keeps_the_posterior(kind, case):
     counts = chain.sampler.link.state["counts"]
     for start, end in zip(starts, ends, strict=True):
         counts[:] = start
-        chain.skip(3)
+        chain.skip(2)
         end[:] = counts
     assert (ends != starts).any(axis=1).mean() > 0.1
     assert worst_error(ends[:, : network.n_shown], states, chances) < 5

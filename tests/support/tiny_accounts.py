@@ -78,7 +78,10 @@ class Tiny:
         choices["population"] = [choices["population"][cell] for cell in first[0].ravel()]
         table = np.array(list(product(*(cell for cells in choices.values() for cell in cells))), dtype=float).T
         cells = dict(zip(choices, np.split(table, np.cumsum([len(c) for c in choices.values()])[:-1]), strict=True))
-        plain = {name: account._forms[name].to_plain(cells[name].reshape(*account[name].shape, -1)) for name in account.components}  # fmt: skip
+        plain = {
+            name: account._forms[name].to_plain(cells[name].reshape(*account[name].shape, -1))
+            for name in account.components
+        }
         flows = [account._forms[name].flow(values) for name, values in plain.items()]
         change = ledger.changes(flows, (*grid.shape, table.shape[1]))
         population = ledger.run_forward(cells["population"].reshape(*grid.shape[2:], -1), change)
@@ -115,7 +118,10 @@ class Tiny:
                 exposure = every.exposure(whole).subarray(**side) if side else every.exposure(whole)
                 mean = rate * np.maximum(exposure.to_numpy(), every._grid.step / 12)
             nodes, weights = (NODES, WEIGHTS) if self.noise else ([0], [1])
-            masses = (w * stats.poisson.pmf(x.to_numpy(), mean * np.exp(self.noise * z)) for z, w in zip(nodes, weights, strict=True))  # fmt: skip
+            masses = (
+                w * stats.poisson.pmf(x.to_numpy(), mean * np.exp(self.noise * z))
+                for z, w in zip(nodes, weights, strict=True)
+            )
             parts.append(np.log(sum(masses)))
         problem = self.problem()
         with np.errstate(divide="ignore"):
@@ -216,7 +222,9 @@ def pool_with_exact_totals():
     moves = counts(0, region=regions, time=[2001, 2002], direction=["Out", "In"])
     account = Movements(counts(0, region=regions, time=[2000, 2001, 2002]), internal=moves)
     totals = counts([[2, 1], [1, 2]], region=regions, direction=["Out", "In"])
-    return Tiny(account, {"population": 1.5, "internal": 0.6}, extra=[measured("internal", totals, lambda x: x.sum(axis=1), 0)])  # fmt: skip
+    return Tiny(
+        account, {"population": 1.5, "internal": 0.6}, extra=[measured("internal", totals, lambda x: x.sum(axis=1), 0)]
+    )
 
 
 def with_net_flow():

@@ -1,0 +1,65 @@
+"""What each cycle does to the joint density, worked out once so that the sampler only has to read it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from demest import spec
+from demest.account.network import EXPOSURE_FLOOR, Network
+from demest.plan.link import FactorPlan, LinkPlan
+from demest.sampler.account_effort import Effort
+from demest.sampler.account_sampler import AccountSampler
+from demest.sampler.account_tally import Tally
+from demest.sampler.link import Link
+
+
+class SweepPlan:
+    """Each cycle's changes to arcs, then to exposures, then to the counts and sizes of the link's other points.
+
+    The Poisson system models are left to a `Tally`, which lets all the series of a cohort share one exposure.
+    """
+
+    def __init__(self, network: Network, link: LinkPlan, cycles: sparse.csr_array) -> None:
+        n_arcs, n_exposures = network.n_arcs, network.sixths.shape[0]
+        self.step, self.n_exposures, n_cycles = network.grid.step, n_exposures, cycles.shape[0]
+        self.tallied: dict[int, np.ndarray] = {}
+        self.exposure = np.full(n_arcs, n_exposures)
+        others = []
+        for k, factor in enumerate(link.factors):
+            if _is_tallied(factor):
+                self.tallied[k] = arcs = factor.count.matrix.indices  # type: ignore[union-attr]
+                if factor.size.matrix is not None:
+                    self.exposure[arcs] = network.at_risk[arcs]
+            linear = factor.size if factor.count.matrix is None else factor.count
+            others.append(sparse.csr_array((len(factor.cells), n_arcs)) if k in self.tallied else linear.matrix)
+        used = sparse.diags_array(np.isin(np.arange(n_exposures), self.exposure) * 1.0)
+        effects = sparse.vstack([sparse.eye_array(n_arcs), used @ network.sixths, *others]).T.tocsr().astype(np.intc)
+        changes = cycles @ effects
+        changes.eliminate_zeros()
+        changes.sort_indices()
+
+        starts = np.array([0, n_arcs, n_arcs + n_exposures])
+        part = np.searchsorted(starts, changes.indices, side="right") - 1
+        cycle = np.repeat(np.arange(n_cycles), np.diff(changes.indptr))
+        self.first = np.append(0, np.cumsum(np.bincount(3 * cycle + part, minlength=3 * n_cycles))).astype(np.intc)
+        self.entries = np.column_stack([changes.indices - starts[part], changes.data]).astype(np.intc)
+        self.is_size = np.repeat([factor.count.matrix is None for factor in link.factors], np.diff(link.first)).astype(
+            np.intc
+        )
+        self.is_stock = np.isin(np.arange(n_arcs), network.stocks).astype(np.intc)
+        # The longest reach is for cycles that run from a cohort's start, or through most of the account.
+        span = (abs(cycles) @ self.is_stock) / (network.nodes.shape[0] * network.nodes.shape[1])
+        is_origin = np.isin(np.arange(n_arcs), network.origins) * 1
+        whole = (abs(cycles) @ is_origin == 1) & (abs(cycles) @ (1 - (self.is_stock | is_origin)) == 0)
+        self.reach = np.where(whole, 2, span > 0.2).astype(np.intc)
+
+    def build(self, link: Link) -> AccountSampler:
+        tally = Tally(link, self.tallied, self.exposure, self.n_exposures, self.step / 6, EXPOSURE_FLOOR * self.step)
+        effort = Effort(self.first, self.entries, self.is_stock, self.reach, 1)
+        return AccountSampler(link, tally, effort, self.is_size)
+
+
+def _is_tallied(factor: FactorPlan) -> bool:
+    is_system = factor.count.matrix is not None and factor.hierarchy is not None
+    return is_system and isinstance(factor.hierarchy.resolved.likelihood, spec.Poisson)  # type: ignore[union-attr]

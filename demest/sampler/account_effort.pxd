@@ -1,0 +1,19 @@
+from demest.sampler.account_tally cimport Entry
+from demest.sampler.part cimport Part
+
+
+cdef class Effort(Part):
+    cdef double* visits  # for each cycle, the mean number in an iteration
+    cdef double* tried
+    cdef double* moved   # the sum of squares of the numbers sent
+    cdef double* n_learnt
+    cdef Py_ssize_t n_cycle, n_arc
+    cdef const int* first
+    cdef const Entry* entries
+    cdef const int* is_stock
+    cdef const int* reach
+    cdef double* bids
+    cdef double generosity
+
+    cdef void learn(self) noexcept nogil
+    cdef void share_out(self) noexcept nogil
