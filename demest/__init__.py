@@ -1,21 +1,31 @@
 """Bayesian estimation and forecasting of demographic rates, counts and accounts."""
 
 from demest.account.estimate import estimate_account
+from demest.account.simulation import simulate_account
+from demest.backtesting import Backtest, backtest
+from demest.checking.simulation import Simulation, simulate_model
+from demest.checking.study import SimulationStudy, simulation_study
 from demest.estimate import estimate_model
 from demest.forecast import Forecast
+from demest.imputed import estimate_imputed
 from demest.results.fit import Fit
 from demest.results.loading import load
 from demest.results.pooled import pool_fits
 from demest.spec import (
+    AR,
+    BYM2,
     DLM,
     DLMS,
     LN2,
+    SVD,
     AgCertain,
     AgFun,
     AgLife,
     AgNormal,
     AgPoisson,
+    Beta,
     Binomial,
+    Cohort,
     Covariates,
     Damp,
     Error,
@@ -37,19 +47,26 @@ from demest.spec import (
     PoissonGamma,
     Round3,
     Season,
+    Spline,
     TDist,
     TFixed,
     Trend,
     Zero,
 )
+from demest.surveys import equivalent_sample
 
 __all__ = [
+    "AR",
     "AgCertain",
     "AgFun",
     "AgLife",
     "AgNormal",
     "AgPoisson",
+    "BYM2",
+    "Backtest",
+    "Beta",
     "Binomial",
+    "Cohort",
     "Covariates",
     "DLM",
     "DLMS",
@@ -75,13 +92,23 @@ __all__ = [
     "PoissonBinomial",
     "PoissonGamma",
     "Round3",
+    "SVD",
     "Season",
+    "Simulation",
+    "SimulationStudy",
+    "Spline",
     "TDist",
     "TFixed",
     "Trend",
     "Zero",
+    "backtest",
+    "equivalent_sample",
+    "estimate_account",
+    "simulate_account",
+    "estimate_imputed",
     "estimate_model",
     "load",
     "pool_fits",
-    "estimate_account",
+    "simulate_model",
+    "simulation_study",
 ]
