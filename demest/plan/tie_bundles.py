@@ -10,6 +10,8 @@ from demest.plan.priors import TermPlan
 STRUCTURE_COST, ERROR_COST, CALL_COST = 30, 8, 200
 # What a term may spend on rows, for each cell and at least. One row for each bundle is worth many times that.
 BUDGET_PER_CELL, LEAST_BUDGET, FIRST_ROW_WORTH = 60, 100_000, 20
+# Short steps are repeated, up to this many times and this many passes over all the cells.
+MOST_REPEATS, REPEATED_PASSES = 24, 8
 
 
 class Bundles:
@@ -35,6 +37,11 @@ class Bundles:
         unit = self.unit_of_series[[elements[0] % term.n_series for elements, _ in bundles]]
         lots = np.concatenate([start[:-1], np.arange(start[-1], len(element_of_cell))])
         self.unit_of_lot = self.unit_of_series[element_of_cell[lots] % term.n_series]
+
+        # The joined units, which bundles reach, lie among this many of the first cells.
+        joined = self.unit_of_series[element_of_cell % term.n_series] <= unit.max(initial=-1)
+        self.extent = np.flatnonzero(joined).max(initial=-1) + 1
+        self.most_repeats = min(MOST_REPEATS, REPEATED_PASSES * len(element_of_cell) // max(1, self.extent))
 
         width, height = (np.array([len(bundle[i]) for bundle in bundles], dtype=int) for i in range(2))
         self.elements = np.array([element for elements, _ in bundles for element in elements], dtype=np.intc)

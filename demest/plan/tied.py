@@ -97,8 +97,12 @@ class TiedPlan:
                 f"Both cover {describe_cells(hierarchy.dimensions, times.reshape(y.shape) > 1)}.",
                 "Leave those cells out of one of the two.",
             )
-        # The sampler's cells, by their numbers in C order.
-        self.order = np.concatenate([tied, np.flatnonzero(times == 0)])
+        # The sampler's cells, by their numbers in C order: the tied, and then first those that share series with them.
+        nearness, untied = np.zeros(y.size, dtype=int), np.flatnonzero(times == 0)
+        for term in hierarchy.terms:
+            series = element_index(hierarchy.layout.lengths, term.series_dims, hierarchy.resolved.dims)
+            nearness += np.isin(series, series[tied])
+        self.order = np.concatenate([tied, untied[np.argsort(-nearness[untied], kind="stable")]])
         self.start = np.cumsum([0, *(n for tie in ties for n in np.diff(tie.start))])
         self.y, self.size = y.ravel()[self.order], size.ravel()[self.order]
 

@@ -64,15 +64,15 @@ cdef class TiedCells(Part):
     cdef double variance(self) noexcept nogil
     cdef double gap(self, Py_ssize_t j) noexcept nogil
     cdef void set_shares(self) noexcept nogil
-    cdef void log_density(self, const double* eta, double* out) noexcept nogil
+    cdef void log_density(self, Py_ssize_t n, const double* eta, double* out) noexcept nogil
     cdef void to_theta(self, Py_ssize_t first, Py_ssize_t n) noexcept nogil
     cdef double aggregate(self, Py_ssize_t j, const double* value, double along) noexcept nogil
     cdef double straighten(self, Py_ssize_t j, const double* value, double off, double* psi) noexcept nogil
     cdef double judge_group(self, Py_ssize_t j, State* state) noexcept nogil
-    cdef void evaluate(self, State* state) noexcept nogil
+    cdef void evaluate(self, State* state, Py_ssize_t n) noexcept nogil
     cdef double change(self, Step* step) noexcept nogil
     cdef void take_all(self) noexcept nogil
-    cdef void take(self, Py_ssize_t lot) noexcept nogil
+    cdef void take(self, const int* unit_of_lot, const double* accepted, Py_ssize_t n) noexcept nogil
     cdef void forget_bends(self) noexcept nogil
     cdef void set_eta(self) noexcept nogil
     cdef void expand_own(self) noexcept nogil

@@ -21,6 +21,8 @@ import numpy as np
 # The surface is found to this share of the datum's standard deviation or, for an exact one, of its terms.
 cdef double CLOSE = 0.02, EXACT = 1e-13
 cdef int MOST_STEPS = 40
+# The arrays of this many cells fit in a first-level cache together.
+cdef Py_ssize_t RUN = 512
 
 
 cdef class TiedCells(Part):
@@ -80,10 +82,11 @@ cdef class TiedCells(Part):
             total = self.slack[j] + variance * total
             self.grip[j] = 1 / total if total > 0 else 0
 
-    cdef void log_density(self, const double* eta, double* out) noexcept nogil:
-        cdef Py_ssize_t first
-        for first in range(0, self.n, 512):
-            self.likelihood.log_density(first, min(512, self.n - first), eta + first, out + first)
+    cdef void log_density(self, Py_ssize_t n, const double* eta, double* out) noexcept nogil:
+        cdef Py_ssize_t first = 0
+        while first < n:
+            self.likelihood.log_density(first, min(RUN, n - first), eta + first, out + first)
+            first += RUN
 
     cdef void to_theta(self, Py_ssize_t first, Py_ssize_t n) noexcept nogil:
         self.likelihood.parameter(first, n, self.eta + first, self.theta + first, NULL)
@@ -151,32 +154,32 @@ cdef class TiedCells(Part):
         state.bend[j], state.psi[j] = t, psi
         return excess
 
-    cdef void evaluate(self, State* state) noexcept nogil:
-        """Fill in the rest of a state from its values and means."""
-        cdef Py_ssize_t i, j, n_tied = self.n_tied
-        cdef double* eta = self.eta
-        cdef double* own = self.work
-        cdef const double* value = state.value
+    cdef void evaluate(self, State* state, Py_ssize_t n) noexcept nogil:
+        """Fill in the rest of a state from its values and means, for the first n cells, which include all the tied."""
+        cdef Py_ssize_t first = self.n_tied, last, i, j
+        cdef double* untied = state.excess + self.n_group
+        cdef double* eta = self.more_work
         cdef const double* anchor = self.anchor
-        cdef const double* base = self.base
-        cdef const double* slope = self.slope
-        cdef const double* weight = self.weight
+        cdef const double* value = state.value
         for j in range(self.n_group):
             state.excess[j] = self.judge_group(j, state)
-        for i in range(n_tied, self.n):
-            eta[i] = anchor[i] + value[i]
-        self.log_density(eta, own)
-        for i in range(self.n):
-            own[i] -= base[i] + (slope[i] - 0.5 * weight[i] * value[i]) * value[i]
+        self.log_density(self.n_tied, self.eta, self.work)
+        less_surrogate(self.n_tied, value, self.base, self.slope, self.weight, self.work)
         for j in range(self.n_group):
-            state.excess[j] += kernels().sum(self.start[j + 1] - self.start[j], own + self.start[j])
-        memcpy(state.excess + self.n_group, own + n_tied, (self.n - n_tied) * sizeof(double))
+            state.excess[j] += kernels().sum(self.start[j + 1] - self.start[j], self.work + self.start[j])
+        while first < n:
+            last = min(first + RUN, n)
+            for i in range(last - first):
+                eta[i] = anchor[first + i] + value[first + i]
+            self.likelihood.log_density(first, last - first, eta, untied)
+            less_surrogate(last - first, value + first, self.base + first, self.slope + first, self.weight + first, untied)
+            first, untied = last, untied + RUN
 
     cdef double change(self, Step* step) noexcept nogil:
         """The log acceptance ratio of the whole of `trial`."""
         if step.settling:
             return 0
-        self.evaluate(&self.trial)
+        self.evaluate(&self.trial, self.n)
         return kernels().sum(self.n_lot, self.trial.excess) - kernels().sum(self.n_lot, self.now.excess)
 
     cdef void take_all(self) noexcept nogil:
@@ -186,14 +189,20 @@ cdef class TiedCells(Part):
         memcpy(self.now.psi, self.trial.psi, self.n_group * sizeof(double))
         memcpy(self.now.excess, self.trial.excess, self.n_lot * sizeof(double))
 
-    cdef void take(self, Py_ssize_t lot) noexcept nogil:
-        cdef Py_ssize_t first = self.n_tied + lot - self.n_group, last = first + 1, i
-        if lot < self.n_group:
-            first, last = self.start[lot], self.start[lot + 1]
-            self.now.bend[lot], self.now.psi[lot] = self.trial.bend[lot], self.trial.psi[lot]
-        self.now.excess[lot] = self.trial.excess[lot]
-        for i in range(first, last):
-            self.now.value[i], self.now.mean[i] = self.trial.value[i], self.trial.mean[i]
+    cdef void take(self, const int* unit_of_lot, const double* accepted, Py_ssize_t n) noexcept nogil:
+        """Take the trial state of each lot whose unit is accepted, among the first n cells."""
+        cdef Py_ssize_t lot, i
+        cdef State now = self.now, trial = self.trial
+        for lot in range(self.n_group):
+            if accepted[unit_of_lot[lot]]:
+                now.bend[lot], now.psi[lot], now.excess[lot] = trial.bend[lot], trial.psi[lot], trial.excess[lot]
+                for i in range(self.start[lot], self.start[lot + 1]):
+                    now.value[i], now.mean[i] = trial.value[i], trial.mean[i]
+        lot = self.n_group
+        for i in range(self.n_tied, n):
+            if accepted[unit_of_lot[lot]]:
+                now.value[i], now.mean[i], now.excess[lot] = trial.value[i], trial.mean[i], trial.excess[lot]
+            lot += 1
 
     cdef void forget_bends(self) noexcept nogil:
         memset(self.now.bend, 0, self.n_group * sizeof(double))
@@ -209,9 +218,9 @@ cdef class TiedCells(Part):
 
     cdef void expand_own(self) noexcept nogil:
         """Average the likelihood's derivatives over anchor +- sd, so that slopes are right on average."""
-        cdef Py_ssize_t first, n, i
-        for first in range(0, self.n, 512):
-            n = min(512, self.n - first)
+        cdef Py_ssize_t first = 0, n, i
+        while first < self.n:
+            n = min(RUN, self.n - first)
             for i in range(first, first + n):
                 self.eta[i] = self.anchor[i] + sqrt(self.spread[i])
                 self.theta[i] = 2 * self.anchor[i] - self.eta[i]
@@ -220,7 +229,8 @@ cdef class TiedCells(Part):
             for i in range(n):
                 self.slope[first + i] = 0.5 * (self.slope[first + i] + self.work[i])
                 self.own_weight[first + i] = self.weight[first + i] = 0.5 * (self.weight[first + i] + self.more_work[i])
-        self.log_density(self.anchor, self.base)
+            first += n
+        self.log_density(self.n, self.anchor, self.base)
 
     cdef void expand(self, Step* step) noexcept nogil:
         """Rebuild the surrogate from the running means."""
@@ -298,7 +308,14 @@ cdef class TiedCells(Part):
                 t = self.straighten(j, value, dot(last - first, self.lever + first, value + first) - self.target[j], &psi)
                 for i in range(first, last if isfinite(t) else first):
                     value[i] -= t * self.direction[i]
-        self.evaluate(&self.now)
+        self.evaluate(&self.now, self.n)
+
+
+cdef inline void less_surrogate(Py_ssize_t n, const double* v, const double* base, const double* g, const double* w,
+                                double* log_density) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        log_density[i] -= base[i] + (g[i] - 0.5 * w[i] * v[i]) * v[i]
 
 
 cdef inline double link_slope(Link link, double theta) noexcept nogil:

@@ -56,7 +56,7 @@ cdef class TiedHierarchy(Sampler):
         for i in range(MOST_TRIES):
             TiedHierarchy.iterate(self, &settling)
             if i + 1 >= N_SETTLING:
-                self.cells.evaluate(&self.cells.now)
+                self.cells.evaluate(&self.cells.now, self.cells.n)
                 if self.has_density():
                     return
                 self.cells.forget_bends()

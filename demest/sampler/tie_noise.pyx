@@ -167,22 +167,26 @@ cdef class CellMove(Move):
     cdef double* after
     cdef double* log_ratio  # of each chunk, at the place of its first cell
     cdef double* move
+    cdef double* accepted
+    cdef const int* each_lot
     cdef int* order
 
     def __init__(self, TiedCells cells):
         self.cells, self.reach = cells, self.keep("reach", np.full(cells.n_group, 2.0))
-        self.before, self.after, self.move = self.scratch(cells.n), self.scratch(cells.n), self.scratch(cells.n)
-        self.log_ratio, self.order = self.scratch(cells.n), <int*> self.scratch(cells.n)
+        self.before, self.after = self.scratch(cells.n_tied), self.scratch(cells.n_tied)
+        self.move, self.order = self.scratch(cells.n_tied), <int*> self.scratch(cells.n_tied)
+        self.log_ratio, self.accepted = self.scratch(cells.n), self.scratch(cells.n_lot)
+        self.each_lot = self.hold_index(np.arange(cells.n_lot))
 
     cdef void remainder(self, const double* v, double* out) noexcept nogil:
         """Each cell's true minus surrogate log-likelihood, scaled as a tie's pull scales its curvature."""
         cdef const double* w = self.cells.weight
         cdef const double* own = self.cells.own_weight
         cdef Py_ssize_t i
-        for i in range(self.cells.n):
+        for i in range(self.cells.n_tied):
             self.move[i] = self.cells.anchor[i] + v[i]
-        self.cells.log_density(self.move, out)
-        for i in range(self.cells.n):
+        self.cells.log_density(self.cells.n_tied, self.move, out)
+        for i in range(self.cells.n_tied):
             out[i] -= self.cells.base[i] + (self.cells.slope[i] - 0.5 * own[i] * v[i]) * v[i]
             if w[i] != own[i]:
                 out[i] *= w[i] / own[i]
@@ -277,28 +281,30 @@ cdef class CellMove(Move):
         return total
 
     cdef void update(self, bint whole, Step* step) noexcept nogil:
-        cdef Py_ssize_t n = self.cells.n, n_group = self.cells.n_group, j, lot
-        cdef bint accepted
+        """Whole groups and the untied cells, or else chunks."""
+        cdef Py_ssize_t n = self.cells.n if whole else self.cells.n_tied, n_group = self.cells.n_group, i, lot
+        cdef double change
         memcpy(self.cells.trial.mean, self.cells.now.mean, n * sizeof(double))
-        for j in range(n_group):
-            self.propose_group(j, n if whole else SMALL_CHUNK, fmin(1, self.reach[j]) if whole else 1, step)
-        self.propose_untied(step)
+        for lot in range(n_group):
+            self.propose_group(lot, n if whole else SMALL_CHUNK, fmin(1, self.reach[lot]) if whole else 1, step)
+        if whole:
+            self.propose_untied(step)
+        else:
+            self.remainder(self.cells.now.value, self.before)
+            self.remainder(self.cells.trial.value, self.after)
+            for lot in range(n_group):
+                self.log_ratio[self.cells.start[lot]] = -self.accept_chunks(lot, SMALL_CHUNK, step)
         if step.settling:
             self.cells.take_all()
             return
-        if not whole:
-            self.remainder(self.cells.now.value, self.before)
-            self.remainder(self.cells.trial.value, self.after)
-            for j in range(n_group):
-                self.log_ratio[self.cells.start[j]] = -self.accept_chunks(j, SMALL_CHUNK, step)
-        self.cells.evaluate(&self.cells.trial)
-        for lot in range(self.cells.n_lot):
-            j = self.cells.start[lot] if lot < n_group else self.cells.n_tied + lot - n_group
-            accepted = accepts(step.rng, self.log_ratio[j] + self.cells.trial.excess[lot] - self.cells.now.excess[lot])
-            if accepted:
-                self.cells.take(lot)
+        self.cells.evaluate(&self.cells.trial, n)
+        for lot in range(n_group + n - self.cells.n_tied):
+            i = self.cells.start[lot] if lot < n_group else self.cells.n_tied + lot - n_group
+            change = self.cells.trial.excess[lot] - self.cells.now.excess[lot]
+            self.accepted[lot] = accepts(step.rng, self.log_ratio[i] + change)
             if whole and lot < n_group:
-                tune(self.reach + lot, accepted, step)
+                tune(self.reach + lot, self.accepted[lot] > 0, step)
+        self.cells.take(self.each_lot, self.accepted, n)
 
     cdef void run(self, Step* step) noexcept nogil:
         if self.cells.variance() > 0:

@@ -31,4 +31,4 @@ cdef class Rows(Part):
     cdef void impute(self, Py_ssize_t b, const double* effect, Step* step) noexcept nogil
     cdef double times(self, Py_ssize_t row, const double* effect) noexcept nogil
     cdef void add(self, Py_ssize_t row, double multiple, double* out) noexcept nogil
-    cdef void follow(self, const double* shift) noexcept nogil
+    cdef void follow(self, const double* shift, Py_ssize_t n) noexcept nogil

@@ -134,8 +134,8 @@ cdef class Rows(Part):
         for i in range(self.offset[row + 1] - self.offset[row]):
             out[element[i]] += multiple * h[i]
 
-    cdef void follow(self, const double* shift) noexcept nogil:
-        """Make the cells' trial state: each moves as its mean under the surrogate does when the effects shift."""
+    cdef void follow(self, const double* shift, Py_ssize_t n) noexcept nogil:
+        """The trial state of the first n cells: each moves as its mean under the surrogate does."""
         cdef const double* c = self.cells.share
         cdef const double* a = self.cells.lever
         cdef const double* old_mean = self.cells.now.mean
@@ -145,7 +145,7 @@ cdef class Rows(Part):
         cdef double* new = self.cells.trial.value
         cdef double force, by
         cdef Py_ssize_t i, j
-        for i in range(self.cells.n):
+        for i in range(n):
             by = shift[element[i]]
             mean[i], new[i] = old_mean[i] + by, old[i] + c[i] * by
         for j in range(self.cells.n_group):

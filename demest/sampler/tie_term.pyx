@@ -35,7 +35,8 @@ cdef class TermMove(Move):
     cdef Rows rows
     cdef Slicer slicer
     cdef bint effects, parameters
-    cdef Py_ssize_t n_unit, n_joined, most_rows
+    cdef Py_ssize_t n_unit, n_joined, most_rows, extent
+    cdef double most_repeats
     cdef const int* unit_of_series
     cdef const int* unit_of_lot
     cdef const int* first_row     # by unit
@@ -59,6 +60,7 @@ cdef class TermMove(Move):
         n_rows, n_series = np.diff(plan.first_row_of_unit), np.bincount(plan.unit_of_series)
         self.n_unit, self.n_joined, self.most_rows = len(n_series), len(n_rows), n_rows.max(initial=0)
         self.unit_of_series, self.unit_of_lot = self.hold_index(plan.unit_of_series), self.hold_index(plan.unit_of_lot)
+        self.extent, self.most_repeats = plan.extent, plan.most_repeats
         self.first_row = self.hold_index(plan.first_row_of_unit)
         self.first_factor = self.hold_index(np.cumsum([0, *n_rows**2]))
         self.stride = self.hold(2 / np.sqrt(n_series * (term.n_z // term.n_series)))
@@ -172,13 +174,13 @@ cdef class TermMove(Move):
         self.observe(self.force, True)
         self.term.restore(z)
 
-    cdef void propose(self) noexcept nogil:
+    cdef void propose(self, Py_ssize_t n_cell) noexcept nogil:
         """Make the effects, and the cells' trial state, from the standardised residuals."""
         cdef Py_ssize_t k
         self.restore(self.term.z, self.error)
         for k in range(self.term.size):
             self.shift[k] = self.term.effect[k] - self.before[k]
-        self.rows.follow(self.shift)
+        self.rows.follow(self.shift, n_cell)
 
     cdef inline void stir(self, double* z, Py_ssize_t unit, Step* step) noexcept nogil:
         cdef double old = z[0], reach = self.reach[unit]
@@ -191,39 +193,51 @@ cdef class TermMove(Move):
         else:
             z[0] = sqrt(1 - reach * reach) * old + reach * normal(step.rng)
 
-    cdef void update_effects(self, Step* step) noexcept nogil:
-        """Move part or all of the way to a fresh draw, and accept unit by unit."""
+    cdef void update_effects(self, Py_ssize_t n_unit, Py_ssize_t n_cell, Step* step) noexcept nogil:
+        """Move the first few units, which lie among the first few cells, part or all of the way to a fresh draw."""
         cdef Py_ssize_t n_series = self.term.n_series, unit, series, row, lot
+        cdef double* log_ratio = self.log_ratio
+        cdef const int* unit_of_lot = self.unit_of_lot
+        cdef const double* old = self.cells.now.excess
+        cdef const double* new = self.cells.trial.excess
         cdef bint all_accepted = True, accepted
+        self.term.save()
         self.standardise(step)
-        for unit in range(self.n_unit):
-            self.log_ratio[unit] = 0
+        for unit in range(n_unit):
+            log_ratio[unit] = 0
             self.walking[unit] = not step.settling and uniform(step.rng) < WALK * (0.2 if self.reach[unit] == 2 else 1)
         for row in range(self.term.n_z // n_series):
             for series in range(n_series):
-                self.stir(self.term.z + row * n_series + series, self.unit_of_series[series], step)
+                if self.unit_of_series[series] < n_unit:
+                    self.stir(self.term.z + row * n_series + series, self.unit_of_series[series], step)
         for unit in range(self.n_joined):
             for row in range(self.first_row[unit], self.first_row[unit + 1]):
                 self.stir(self.error + row, unit, step)
-        self.propose()
+        self.propose(n_cell)
         if not step.settling:
-            self.cells.evaluate(&self.cells.trial)
-            for lot in range(self.cells.n_lot):
-                self.log_ratio[self.unit_of_lot[lot]] += self.cells.trial.excess[lot] - self.cells.now.excess[lot]
+            self.cells.evaluate(&self.cells.trial, n_cell)
+            for lot in range(self.cells.n_group + n_cell - self.cells.n_tied):
+                log_ratio[unit_of_lot[lot]] += new[lot] - old[lot]
         for unit in range(self.n_unit):
-            accepted = accepts(step.rng, self.log_ratio[unit])
-            self.log_ratio[unit], all_accepted = accepted, all_accepted and accepted
-            if not self.walking[unit]:
+            accepted = unit < n_unit and accepts(step.rng, log_ratio[unit])
+            log_ratio[unit], all_accepted = accepted, all_accepted and accepted
+            if unit < n_unit and not self.walking[unit]:
                 tune(self.reach + unit, accepted, step)
         if all_accepted:
             self.cells.take_all()
             return
         for series in range(n_series):
-            if not self.log_ratio[self.unit_of_series[series]]:
+            if not log_ratio[self.unit_of_series[series]]:
                 self.term.revert_series(series)
-        for lot in range(self.cells.n_lot):
-            if self.log_ratio[self.unit_of_lot[lot]]:
-                self.cells.take(lot)
+        self.cells.take(unit_of_lot, log_ratio, n_cell)
+
+    cdef int n_repeat(self) noexcept nogil:
+        """Where a tie is precise and curved, steps are short, and it takes about 3 / reach^2 to forget the start."""
+        cdef double least = 2
+        cdef Py_ssize_t unit
+        for unit in range(self.n_joined):
+            least = fmin(least, self.reach[unit])
+        return <int> fmin(self.most_repeats, 3 / (least * least)) if least < 1.3 else 0
 
     cdef void find_score(self, double* out) noexcept nogil:
         """The gradient of the log marginal likelihood by the term's offset."""
@@ -252,7 +266,7 @@ cdef class TermMove(Move):
         self.term.set_offset()
 
     cdef bint judge(self, Step* step) noexcept nogil:
-        self.propose()
+        self.propose(self.cells.n)
         if accepts(step.rng, self.cells.change(step)):
             self.cells.take_all()
             return True
@@ -266,7 +280,9 @@ cdef class TermMove(Move):
         self.factorise()
         self.term.revert()
         if self.effects:
-            self.update_effects(step)
+            self.update_effects(self.n_unit, self.cells.n, step)
+            for _ in range(self.n_repeat()):
+                self.update_effects(self.n_joined, self.extent, step)
         if self.parameters and self.term.regression is not None:
             self.term.save()
             self.standardise(step)
