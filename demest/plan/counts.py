@@ -11,7 +11,7 @@ from dembase import Counts, DemographicError
 from dembase.align import Concordances
 from demest import spec
 from demest.plan.count_checks import check_datasets, check_system, checked_concordances
-from demest.plan.count_moves import plan_directions
+from demest.plan.count_moves import Moves, MovesPlan, TunedChain
 from demest.plan.count_start import Source, fill_gaps, find_start, source_of
 from demest.plan.factors import plan_data_model, plan_system_model, structural_cells
 from demest.plan.hierarchy import HierarchyPlan
@@ -20,7 +20,7 @@ from demest.plan.matching import match, summing
 from demest.plan.model import plan_model
 from demest.plan.plan import Path, Variable
 from demest.sampler.chain import Chain
-from demest.sampler.counting import CountSampler, Slides
+from demest.sampler.counting import CountSampler
 
 
 def plan_counts(
@@ -59,10 +59,14 @@ def _is_rounded(model: spec.Model) -> bool:
 
 
 class CountsPlan:
-    """A `demest.plan.plan.Plan`. The true counts are the cells of y in C order, and then those behind rounded sources."""
+    """A `demest.plan.plan.Plan`.
+
+    The sampler's true counts are the free cells of y, grouped by their main total; then the other cells of y; and
+    then the counts behind rounded sources. `place` gives where each cell of y is among them.
+    """
 
     weights = None
-    default_n_burnin = 300
+    default_n_burnin, default_n_sim = 200, 800
 
     def __init__(
         self,
@@ -81,52 +85,54 @@ class CountsPlan:
         self.is_binomial = isinstance(model.likelihood, spec.Binomial)
         upper = np.where(structural_cells(model, y) | (self.size == 0), 0, self.size if self.is_binomial else np.inf)
         seen = np.any([source.index >= 0 for source in sources], axis=0)
-        self.free, self.unseen = np.flatnonzero(seen & (upper > 0)), np.flatnonzero(~seen & (upper > 0))
-        if not self.free.size and not rounded:
-            raise DemographicError("No data set has a value for any cell of `y` that could be above 0.")
+        is_free, self.unseen = seen & (upper > 0), np.flatnonzero(~seen & (upper > 0))
+        if not is_free.any():
+            raise DemographicError(f"The data say nothing about any cell of `{model.name}` that could be above 0.")
         # A `y` that is the same everywhere gives only the layout.
-        if not rounded and np.unique(given[~np.isnan(given) & (upper > 0)]).size == 1 < given.size:
+        if not rounded and np.unique(given[~np.isnan(given) & (upper > 0)]).size == 1 < np.count_nonzero(upper):
             given = np.full(given.size, np.nan)
         guess = np.minimum(fill_gaps(given, np.nan_to_num(self.size), sources), upper)
         start = find_start(guess, upper, sources, y)
 
-        hidden = [source for source in sources if _is_rounded(source.model)]
-        self.start = np.concatenate([start, *(np.nan_to_num(source.data) for source in hidden)])
-        cells = np.full(given.size, -1)
-        cells[self.free] = self.free
+        main = _main_totals(sources, is_free)
+        group = np.full(given.size, -1) if main is None else main.index
+        order = np.lexsort((np.where(group < 0, 0, start), group, ~is_free))
+        self.place, free = np.argsort(order), order[: is_free.sum()]
+        hidden = [np.nan_to_num(source.data) for source in sources if _is_rounded(source.model)]
+        start = np.concatenate([start[order], *hidden])
         system = plan_system_model(
             model,
             Counts._build(guess.reshape(y.shape), y.dimensions),
-            cells,
-            self.start,
+            np.where(is_free, self.place, -1),
+            start,
             prefix=("model",),
             size=None if exposure is None else exposure.to_numpy(),
             rounded=rounded,
         )
-        factors, movable = self._plan_sources(given.size)
-        upper = np.r_[upper, np.full(self.start.size - given.size, np.inf)]
-        self.link = LinkPlan(self.start, np.zeros(upper.size), upper, [system, *factors])
-        self.directions = plan_directions(movable, [source.index for source in sources], self.start)
+        factors, numbers, behind = self._plan_sources(start)
+        upper = np.r_[upper[order], np.full(start.size - given.size, np.inf)]
+        self.link = LinkPlan(start, np.zeros(upper.size), upper, [system, *factors])
+        indexes = [source.index[free] for source in sources]
+        self.moves = MovesPlan(self.link, group[free], main and numbers[main.model.name], indexes, behind)
 
-    def _plan_sources(self, first: int) -> tuple[list[FactorPlan], np.ndarray]:
-        """The factors of the data models, and all the true counts that move."""
-        factors, movable, n = [], [self.free], self.start.size
+    def _plan_sources(self, start: np.ndarray) -> tuple[list[FactorPlan], dict[str, int], np.ndarray]:
+        """The factors of the data models, each one's number in the link, and the counts behind rounded sources."""
+        factors: list[FactorPlan] = []
+        numbers, hidden, first = {}, [np.zeros(0, int)], self.place.size
         for name, source in self.sources.items():
             model, dataset, size = source.model, source.dataset, source.data.size
-            sums = summing(source.index, size, n_true=n)
+            sums, numbers[name] = summing(source.index, size, self.place, start.size), 1 + len(factors)
             if _is_rounded(model):
-                own = np.where(source.totals(np.ones(source.index.size)) > 0, first + np.arange(size), -1)
+                own = np.where(np.diff(sums.indptr) > 0, first + np.arange(size), -1)
                 prefix = ("data_models", name)
-                factors.append(
-                    plan_system_model(model, dataset, own, self.start, prefix=prefix, size=sums, rounded=True)
-                )
+                factors.append(plan_system_model(model, dataset, own, start, prefix=prefix, size=sums, rounded=True))
                 dataset = Counts._build(
                     np.where(own < 0, np.nan, source.data).reshape(dataset.shape), dataset.dimensions
                 )
-                model, sums, first = _rounding(model), summing(np.arange(size), size, own, n), first + size
-                movable.append(own[own >= 0])
-            factors.append(plan_data_model(model, dataset, sums, self.start))
-        return factors, np.concatenate(movable)
+                model, sums, first = _rounding(model), summing(np.arange(size), size, own, start.size), first + size
+                hidden.append(own[own >= 0])
+            factors.append(plan_data_model(model, dataset, sums, start))
+        return factors, numbers, np.concatenate(hidden)
 
     @property
     def hierarchies(self) -> dict[Path, HierarchyPlan]:
@@ -146,14 +152,22 @@ class CountsPlan:
     @property
     def bytes_per_chain(self) -> int:
         """Roughly the working memory of one chain."""
-        return self.link.bytes_per_chain
+        return self.link.bytes_per_chain + 16 * self.place.size * (len(self.moves.levels) + 10)
 
-    def _moves(self, link: Any) -> list[Any]:
-        return [Slides(link, directions.cells, directions.stride) for directions in self.directions]
-
-    def chain(self, seed: np.random.SeedSequence) -> Chain:
+    def chain(self, seed: np.random.SeedSequence) -> TunedChain:
         """A new chain with a bit generator of its own."""
         link, records = self.link.build()
-        unseen = (self.unseen, self.hierarchy.position[self.unseen], self.size[self.unseen])
-        sampler = CountSampler(link, self._moves(link), self.size.size, *unseen, self.is_binomial)
-        return Chain(sampler, {("y",): sampler.drawn, **records}, seed)
+        moves, unseen = Moves(self.moves, link), self.unseen
+        system = (unseen, self.hierarchy.position[unseen], self.size[unseen], self.is_binomial)
+        sampler = CountSampler(link, moves.in_order(), self.place, *system)
+        return TunedChain(Chain(sampler, {("y",): sampler.drawn, **records}, seed), moves)
+
+
+def _main_totals(sources: Sequence[Source], is_free: np.ndarray) -> Source | None:
+    """Of the sources that sum cells, the one likely to tie them most: of known coverage, then widest, then finest."""
+
+    def rank(source: Source) -> tuple[bool, float, int]:
+        members = source.totals(is_free)
+        return source.known_coverage() is not None, members[members > 1].sum(), np.count_nonzero(members)
+
+    return max((source for source in sources if rank(source)[1]), key=rank, default=None)

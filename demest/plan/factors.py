@@ -62,6 +62,7 @@ def plan_system_model(
         _refuse_rounded(model)
     cells = np.ravel(cells)
     seen = np.flatnonzero((cells >= 0) & ~structural_cells(model, y))
+    seen = seen[np.argsort(cells[seen], kind="stable")]
     count = Linear.of(summing(np.arange(seen.size), seen.size, cells[seen], len(start)))
     if hasattr(size, "tocsr"):
         sizes = Linear.of(size.tocsr()[seen])  # type: ignore[union-attr]
@@ -79,8 +80,11 @@ def plan_data_model(
     """The model of a data set, each of whose cells measures a row of `sums` times the true counts."""
     prefix = prefix or ("data_models", model.name)
     likelihood, seen = model.likelihood, np.flatnonzero(observed_cells(model, dataset))
+    # Points lie in the order of the true counts, so that a sweep over those reads memory in order.
+    sums = sums.tocsr()
+    seen = seen[np.argsort(np.r_[sums.indices, 0][sums.indptr[seen]], kind="stable")]
     values = dataset.to_numpy().ravel()[seen]
-    count, size = Linear(values), Linear.of(sums.tocsr()[seen])
+    count, size = Linear(values), Linear.of(sums[seen])
     variables: tuple[Variable, ...] = ()
     match likelihood:
         case Hierarchical():
@@ -102,6 +106,8 @@ def plan_data_model(
             build = partial(_build_gamma, variables[0].path, shape, rate, seen)
         case spec.LN2():
             variables, build = _plan_biases(model, dataset, seen, prefix)
+            groups = bias_groups(model, dataset).ravel()[seen], likelihood.constraint.to_numpy().size
+            return FactorPlan(seen, count, size, build, variables, biases=groups)
         case _:
             raise _unusable(model, "a data model here")
     return FactorPlan(seen, count, size, build, variables)

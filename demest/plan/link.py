@@ -34,9 +34,10 @@ class Linear:
 
 @dataclass(frozen=True)
 class FactorPlan:
-    """A system model or a data model. It has a point for each of `cells`, which are in C order of its array.
+    """A system model or a data model. It has a point for each of `cells`, which are numbered in C order of its array.
 
-    `build` is picklable, and returns the compiled factor and the arrays that hold its `variables`.
+    `build` is picklable, and returns the compiled factor and the arrays that hold its `variables`. A model with
+    `biases` has the bias of each point there, and the number of biases.
     """
 
     cells: np.ndarray
@@ -45,6 +46,7 @@ class FactorPlan:
     build: Callable[[], tuple[Any, Records]]
     variables: tuple[Variable, ...] = ()
     hierarchy: HierarchyPlan | None = None
+    biases: tuple[np.ndarray, int] | None = None
 
     @property
     def bytes_per_chain(self) -> int:
@@ -84,6 +86,14 @@ class LinkPlan:
     @property
     def bytes_per_chain(self) -> int:
         return _BYTES_PER_COUNT * self.start.size + sum(factor.bytes_per_chain for factor in self.factors)
+
+    def points_of(self, n: int) -> np.ndarray:
+        """For each factor and each of the first `n` true counts, a point that the count enters, or -1."""
+        row_start, column, _ = self._rows
+        point, found = column[: row_start[n]] // 2, np.full((len(self.factors), n), -1, dtype=np.intc)
+        cell = np.repeat(np.arange(n), np.diff(row_start[: n + 1]))
+        found[np.searchsorted(self.first, point, side="right") - 1, cell] = point
+        return found
 
     def build(self) -> tuple[Any, Records]:
         """The compiled link, and the arrays that hold the variables of its models."""

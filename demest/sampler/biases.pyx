@@ -1,8 +1,9 @@
 """The LN2 data model: log(datum + c) ~ N(log(true count + c) + bias, sd^2), with biases ~ N(0, noise^2)."""
 
-from libc.math cimport INFINITY, log, sqrt
+from libc.math cimport INFINITY, isnan, log, sqrt
 from libc.string cimport memset
 
+from demest.sampler.effects cimport Effects
 from demest.sampler.factor cimport Factor, Point
 from demest.sampler.part cimport Step
 from demest.sampler.scales cimport Scales, Slicer, Target
@@ -54,6 +55,7 @@ cdef class LogNormal(Factor):
         self.members = self.hold(np.bincount(group, minlength=len(sign)))
         self.sd, self.noise = Spread(sd), Spread(noise)
         self.parts += [self.sd, self.noise]
+        self.has_free_spread = sd.n_free
         self.bias = self.keep("bias", np.zeros(len(sign)))
         self.gaps, self.totals = self.scratch(self.n), self.scratch(self.n_group)
 
@@ -66,16 +68,24 @@ cdef class LogNormal(Factor):
             point.density = -INFINITY
             return
         point.log_size, point.per_size, point.precision = log(size + self.added), 1 / (size + self.added), 1 / (sd * sd)
+        point.jacobian = 1 / sd
         gap = point.log_count - point.log_size - point.mean
         point.slope_mean = gap * point.precision
         point.density, point.slope_size = -0.5 * gap * point.slope_mean, point.slope_mean * point.per_size
 
+    cdef double spread(self) noexcept nogil:
+        return self.sd.scales.value[0]
+
+    cdef double try_spread(self, double spread) noexcept nogil:
+        self.sd.scales.value[0] = spread
+        return self.sd.scales.log_prior(0, spread) - 0.5 * self.prior_squares / (spread * spread)
+
     cdef void set_mean(self, Point* point, double mean) noexcept nogil:
         point.mean = mean
 
-    cdef void load(self, Point* points) noexcept nogil:
+    cdef void load(self, Point* points, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef Py_ssize_t i
-        for i in range(self.n):
+        for i in range(start, stop):
             points[i].mean = self.bias[self.group[i]]
 
     cdef void store(self, const Point* points) noexcept nogil:
@@ -104,20 +114,48 @@ cdef class LogNormal(Factor):
         self.sd.update(self.n, squares, step)
 
     cdef void draw_biases(self, Step* step) noexcept nogil:
-        cdef double sd = self.sd.scales.value[0], noise = self.noise.scales.value[0], variance, centre, sign
+        cdef double variance = self.sd.scales.value[0] * self.sd.scales.value[0]
         cdef Py_ssize_t i
         memset(self.totals, 0, self.n_group * sizeof(double))
         for i in range(self.n):
             self.totals[self.group[i]] += self.gaps[i]
         for i in range(self.n_group):
-            sign, variance = self.sign[i], 1 / (self.members[i] / (sd * sd) + 1 / (noise * noise))
-            centre = variance * self.totals[i] / (sd * sd)
-            if sign == 0 or variance == 0:
-                self.bias[i] = 0
-            elif sign != sign:
-                self.bias[i] = centre + sqrt(variance) * normal(step.rng)
-            else:
-                self.bias[i] = sign * sqrt(variance) * excess(-sign * centre / sqrt(variance), step)
+            self.draw_bias(i, self.members[i] / variance, self.totals[i] / variance, step)
+
+    cdef void draw_bias(self, Py_ssize_t i, double precision, double linear, Step* step) noexcept nogil:
+        """Draw from the prior times exp(linear bias - precision bias^2 / 2)."""
+        cdef double noise = self.noise.scales.value[0], sign = self.sign[i]
+        cdef double sd = 1 / sqrt(precision + 1 / (noise * noise))
+        if sign == 0 or sd == 0:
+            self.bias[i] = 0
+        elif isnan(sign):
+            self.bias[i] = sd * (sd * linear + normal(step.rng))
+        else:
+            self.bias[i] = sign * sd * excess(-sign * sd * linear, step)
+
+
+cdef class Biases(Effects):
+    cdef LogNormal model
+
+    def __init__(self, LogNormal model):
+        self.model, self.effect = model, model.bias
+        super().__init__(model.n_group, model.n_group)
+
+    cdef void draw(self, const double* precision, const double* linear, Step* step) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            self.model.draw_bias(j, precision[j], linear[j], step)
+
+    cdef double log_prior(self, Py_ssize_t j, double by) noexcept nogil:
+        cdef double bias = self.effect[j] + by
+        return -INFINITY if bias * self.model.sign[j] < 0 else -0.5 * self.stiffness(j) * bias * bias
+
+    cdef double prior_slope(self, Py_ssize_t j, double by) noexcept nogil:
+        return -self.stiffness(j) * (self.effect[j] + by)
+
+    cdef double stiffness(self, Py_ssize_t j) noexcept nogil:
+        cdef double noise = self.model.noise.scales.value[0]
+        return INFINITY if self.model.sign[j] == 0 else 1 / (noise * noise)
 
 
 cdef double excess(double limit, Step* step) noexcept nogil:
@@ -129,5 +167,5 @@ cdef double excess(double limit, Step* step) noexcept nogil:
             return x - limit
     while True:
         x = exponential(step.rng) / rate
-        if accepts(step.rng, -0.5 * (limit + x - rate) * (limit + x - rate)) or limit != limit:
+        if accepts(step.rng, -0.5 * (limit + x - rate) * (limit + x - rate)) or isnan(limit):
             return x

@@ -2,7 +2,6 @@
 
 from libc.math cimport isnan
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
 
 from demest.sampler.followers cimport Follower
 from demest.sampler.part cimport Sampler, address
@@ -26,26 +25,31 @@ cdef class CountMove(Part):
 
 
 cdef class Slides(CountMove):
-    """Slides along one in every `stride` of a list of directions. Row i of `cells` is raised and lowered in turn."""
+    """Row i of `cells` is a direction in which they are raised and lowered in turn.
 
-    cdef Py_ssize_t n, width, stride
+    It is tried one iteration in `every[i]`, which is a power of 2. Neighbouring rows take turns.
+    """
+
+    cdef Py_ssize_t n, width
     cdef const int* cells
+    cdef double* every
 
-    def __init__(self, Link link, cells, Py_ssize_t stride=1):
-        self.link, self.cells, self.stride = link, self.hold_index(cells), stride
+    def __init__(self, Link link, cells, every):
+        self.link, self.cells = link, self.hold_index(cells)
         self.n, self.width = cells.shape
+        self.every = self.keep("every", np.full(self.n, every))
 
     cdef void run(self, Step* step) noexcept nogil:
-        cdef Py_ssize_t i = <Py_ssize_t> (self.stride * uniform(step.rng)), k
-        while i < self.n:
-            for k in range(self.width):
-                self.link.add(self.cells[i * self.width + k], -1 if k & 1 else 1)
-            self.link.slide(step)
-            i += self.stride
+        cdef Py_ssize_t turn = <Py_ssize_t> (65536 * uniform(step.rng)), i, k
+        for i in range(self.n):
+            if (i + turn) & (<Py_ssize_t> self.every[i] - 1) == 0:
+                for k in range(self.width):
+                    self.link.add(self.cells[i * self.width + k], -1 if k & 1 else 1)
+                self.link.slide(step)
 
 
 cdef class CountSampler(Sampler):
-    """The first factor is the system model, and the first `n` true counts are stored.
+    """The first factor is the system model, and the true counts at `place` are stored.
 
     Those numbered in `unseen` are in no data set. They are left out of the density, and drawn only to be stored, from
     the system model's cells at `position`, with exposure or trials `size`.
@@ -55,6 +59,7 @@ cdef class CountSampler(Sampler):
     cdef readonly object drawn
     cdef Py_ssize_t n, n_move, n_unseen
     cdef void** moves
+    cdef const int* place
     cdef const int* unseen
     cdef const int* position
     cdef const double* size
@@ -63,14 +68,14 @@ cdef class CountSampler(Sampler):
     cdef bint binomial
     cdef binomial_t work
 
-    def __init__(self, Link link, moves, Py_ssize_t n, unseen, position, size, bint binomial):
-        self.link, self.n, self.binomial = link, n, binomial
+    def __init__(self, Link link, moves, place, unseen, position, size, bint binomial):
+        self.link, self.n, self.place, self.binomial = link, len(place), self.hold_index(place), binomial
         self.parts += [link, *moves]
         self.moves, self.n_move = self.hold_objects(moves), len(moves)
         self.n_unseen, self.unseen = len(unseen), self.hold_index(unseen)
         self.position, self.size = self.hold_index(position), self.hold(size)
         self.parameters = (<Follower?> link.factors[0]).hierarchy.cells.stored
-        self.drawn = np.zeros(n)
+        self.drawn = np.zeros(self.n)
         self.stored = <double*> address(self.drawn)
 
     cdef void start(self, Step* step) noexcept nogil:
@@ -88,7 +93,8 @@ cdef class CountSampler(Sampler):
         cdef Py_ssize_t i
         cdef double theta, count
         self.link.prepare_draw(step)
-        memcpy(self.stored, self.link.counts, self.n * sizeof(double))
+        for i in range(self.n):
+            self.stored[i] = self.link.counts[self.place[i]]
         for i in range(self.n_unseen):
             theta = self.parameters[self.position[i]]
             count = theta * self.size[i]

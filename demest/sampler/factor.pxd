@@ -17,11 +17,16 @@ cdef struct Point:
 
 cdef class Factor(Sampler):
     cdef readonly Py_ssize_t n
+    cdef readonly bint has_free_spread
 
     cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil
     cdef void set_mean(self, Point* point, double mean) noexcept nogil
-    cdef void load(self, Point* points) noexcept nogil
+    cdef void load(self, Point* points, Py_ssize_t start, Py_ssize_t stop) noexcept nogil
     cdef void store(self, const Point* points) noexcept nogil
+
+    cdef double spread(self) noexcept nogil
+    cdef double try_spread(self, double spread) noexcept nogil
+    cdef void keep_spread(self, double old) noexcept nogil
 
 
 cdef double log_factorial(double x, double log_of_x_and_a_half) noexcept nogil

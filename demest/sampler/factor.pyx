@@ -19,11 +19,26 @@ cdef class Factor(Sampler):
     cdef void set_mean(self, Point* point, double mean) noexcept nogil:
         """Give a point another sum of terms. It must then be evaluated."""
 
-    cdef void load(self, Point* points) noexcept nogil:
-        """Put the model's parameters into its points, which must then be evaluated."""
+    cdef void load(self, Point* points, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        """Put the model's parameters into some of its points, which must then be evaluated."""
 
     cdef void store(self, const Point* points) noexcept nogil:
         """Hand the model its counts and sizes, and the parameters that followed them."""
+
+    cdef double spread(self) noexcept nogil:
+        """The standard deviation between cells: 1 / precision at each point is its square, plus a constant."""
+        return 0
+
+    cdef double try_spread(self, double spread) noexcept nogil:
+        """Set the spread, and return its log prior density. Every point must then be evaluated."""
+        return -INFINITY
+
+    cdef void keep_spread(self, double old) noexcept nogil:
+        """Carry along whatever has no point, now that the spread has changed for good."""
+
+    @property
+    def current_spread(self):
+        return self.spread()
 
 
 cdef double log_factorial(double x, double log_of_x_and_a_half) noexcept nogil:

@@ -1,4 +1,4 @@
-from demest.sampler.factor cimport Factor, Point
+from demest.sampler.factor cimport Factor
 from demest.sampler.hierarchy cimport Hierarchy
 
 
@@ -7,6 +7,3 @@ cdef class Follower(Factor):
     cdef const int* position  # of each cell in the hierarchy's arrays
     cdef double floor, lower, upper
     cdef double noise         # as the points know it
-
-    cdef void set_noise(self, double noise) noexcept nogil
-    cdef double follow(self, Point* point, double slope, double weight) noexcept nogil

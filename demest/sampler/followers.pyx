@@ -7,7 +7,7 @@ its own rate. This is a change of variables, exact for any centre and spread; th
 
 from libc.math cimport INFINITY, NAN, exp, fabs, fmax, isnan, lgamma, log, log1p, sqrt
 
-from demest.sampler.factor cimport log_factorial, negative_binomial
+from demest.sampler.factor cimport Point, log_factorial, negative_binomial
 from demest.sampler.kernel_types cimport Span
 from demest.sampler.part cimport Step
 
@@ -19,6 +19,7 @@ cdef class Follower(Factor):
         self.hierarchy, self.n, self.position = hierarchy, len(position), self.hold_index(position)
         self.floor, self.lower, self.upper = floor, lower, upper
         self.parts.append(hierarchy)
+        self.has_free_spread = hierarchy.cells.noise.n_free
 
     cdef void start(self, Step* step) noexcept nogil:
         self.hierarchy.start(step)
@@ -30,17 +31,28 @@ cdef class Follower(Factor):
     cdef void prepare_draw(self, Step* step) noexcept nogil:
         self.hierarchy.prepare_draw(step)
 
-    cdef void set_noise(self, double noise) noexcept nogil:
-        self.noise = noise
+    cdef double spread(self) noexcept nogil:
+        return self.noise
+
+    cdef double try_spread(self, double spread) noexcept nogil:
+        self.noise = spread
+        return self.hierarchy.cells.noise.log_prior(0, spread)
+
+    cdef void keep_spread(self, double old) noexcept nogil:
+        cdef Span* cells = &self.hierarchy.cells.all
+        cdef Py_ssize_t i
+        self.hierarchy.cells.noise.value[0] = self.noise
+        for i in range(cells.n):
+            cells.value[i] = cells.mean[i] + (cells.value[i] - cells.mean[i]) * (self.noise / old)
 
     cdef void set_mean(self, Point* point, double mean) noexcept nogil:
         point.mean, point.base = mean, exp(mean)
 
-    cdef void load(self, Point* points) noexcept nogil:
+    cdef void load(self, Point* points, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
         cdef Span* cells = &self.hierarchy.cells.all
         cdef Py_ssize_t i, at
-        self.set_noise(self.hierarchy.cells.noise.value[0])
-        for i in range(self.n):
+        self.noise = self.hierarchy.cells.noise.value[0]
+        for i in range(start, stop):
             at = self.position[i]
             self.set_mean(points + i, cells.anchor[at] + cells.mean[at])
             points[i].eta, points[i].residual = cells.anchor[at] + cells.value[at], NAN
@@ -55,32 +67,35 @@ cdef class Follower(Factor):
             counts[at], sizes[at] = points[i].count, fmax(points[i].size, self.floor)
             cells.value[at] = points[i].eta - cells.anchor[at] if self.noise > 0 else cells.mean[at]
 
-    cdef double follow(self, Point* point, double slope, double weight) noexcept nogil:
-        """Place eta, given the likelihood's slope at the centre and its curvature, and return eta's log prior.
 
-        A residual of NaN is found from eta instead.
-        """
-        cdef double noise = self.noise, variance = noise * noise, share = 1 / (1 + variance * weight)
-        cdef double centre = point.mean + variance * slope, gap
-        point.slope_mean, point.precision = slope, weight * share
-        if noise == 0:
-            point.eta, point.residual, point.jacobian = point.mean, 0, 1
-            return 0 if self.lower <= point.eta <= self.upper else -INFINITY
-        centre = self.lower if centre < self.lower else (self.upper if centre > self.upper else centre)
-        point.jacobian = sqrt(share)
-        if isnan(point.residual):
-            point.residual = (point.eta - centre) / (noise * point.jacobian)
-        else:
-            point.eta = centre + noise * point.jacobian * point.residual
-            if not self.lower <= point.eta <= self.upper:
-                return -INFINITY
-        gap = (point.eta - point.mean) / noise
-        return -0.5 * gap * gap
+cdef inline double follow(Follower model, Point* point, double slope, double weight) noexcept nogil:
+    """Place eta, given the likelihood's slope at the centre and its curvature, and return eta's log prior.
+
+    A residual of NaN is found from eta instead.
+    """
+    cdef double noise = model.noise, variance = noise * noise, share = 1 / (1 + variance * weight)
+    cdef double centre = point.mean + variance * slope, gap
+    point.slope_mean, point.precision = slope, weight * share
+    if noise == 0:
+        point.eta, point.residual, point.jacobian = point.mean, 0, 1
+        return 0 if model.lower <= point.eta <= model.upper else -INFINITY
+    centre = model.lower if centre < model.lower else (model.upper if centre > model.upper else centre)
+    point.jacobian = sqrt(share)
+    if isnan(point.residual):
+        point.residual = (point.eta - centre) / (noise * point.jacobian)
+    else:
+        point.eta = centre + noise * point.jacobian * point.residual
+        if not model.lower <= point.eta <= model.upper:
+            return -INFINITY
+    gap = (point.eta - point.mean) / noise
+    return -0.5 * gap * gap
 
 
-cdef inline double secant(double rise, double run, double tangent) noexcept nogil:
-    """The curvature that takes one Newton step from the mean to the direct estimate."""
-    return rise / run if fabs(run) > 1e-6 else tangent
+cdef inline double damped(double slope, double variance, double rise, double run, double tangent) noexcept nogil:
+    """The slope left after a Newton step, whose curvature is that of the secant from the mean to the direct estimate."""
+    if 1e-6 < fabs(run) < INFINITY:
+        return slope * run / (run + variance * rise)
+    return slope / (1 + variance * tangent)
 
 
 cdef class PoissonFollower(Follower):
@@ -93,11 +108,13 @@ cdef class PoissonFollower(Follower):
         point.count, point.size = count, size
         cdef double variance = self.noise * self.noise, expected = exposure * point.base
         cdef double gap = point.log_count - point.log_size - point.mean
-        cdef double slope = (count - expected) / (1 + variance * secant(count + 0.5 - expected, gap, expected))
-        point.density = self.follow(point, slope, count + 0.5) - log_factorial(count, point.log_count)
+        cdef double slope = damped(count - expected, variance, count + 0.5 - expected, gap, expected)
+        point.density = follow(self, point, slope, count + 0.5) - log_factorial(count, point.log_count)
         if exposure > 0:
             point.density += count * (point.eta + point.log_size) - exposure * exp(point.eta)
-            point.slope_count, point.slope_size = variance * slope - gap, slope / exposure
+            # The last term comes from the Jacobian, and matters when it is summed over many cells.
+            point.slope_count = variance * slope - gap - variance * point.precision * point.per_count
+            point.slope_size = slope * point.per_size if exposure >= 1 else slope / exposure
         else:
             point.density += -INFINITY if count > 0 else 0
             point.slope_count, point.slope_size = 0, -point.base
@@ -108,8 +125,23 @@ cdef class GammaFollower(Follower):
 
     cdef double shape, constant
 
-    cdef void load(self, Point* points) noexcept nogil:
-        Follower.load(self, points)
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.has_free_spread = True
+
+    cdef double spread(self) noexcept nogil:
+        return 1 / sqrt(self.shape)
+
+    cdef double try_spread(self, double spread) noexcept nogil:
+        self.shape = 1 / (spread * spread)
+        self.constant = -lgamma(self.shape)
+        return self.hierarchy.cells.likelihood.scales.log_prior(0, self.shape) - 3 * log(spread)
+
+    cdef void keep_spread(self, double old) noexcept nogil:
+        self.hierarchy.cells.likelihood.scales.value[0] = self.shape
+
+    cdef void load(self, Point* points, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
+        Follower.load(self, points, start, stop)
         self.shape = self.hierarchy.cells.likelihood.scales.value[0]
         self.constant = -lgamma(self.shape)
 
@@ -136,13 +168,15 @@ cdef class BinomialFollower(Follower):
         cdef double rest = size - count, log_rest = log(rest + 0.5), prob = 1 / (1 + 1 / point.base)
         cdef double variance = self.noise * self.noise, gap = point.log_count - log_rest - point.mean
         cdef double weight = (count + 0.5) * (rest + 0.5) / (size + 1)
-        cdef double slope = (count - size * prob) / (1 + variance * secant(count + 0.5 - (size + 1) * prob, gap, weight))
-        point.density = self.follow(point, slope, weight)
+        cdef double slope = damped(count - size * prob, variance, count + 0.5 - (size + 1) * prob, gap, weight)
+        point.density = follow(self, point, slope, weight)
         point.density += (count * point.eta - size * softplus(point.eta) + log_factorial(size, point.log_size)
                           - log_factorial(count, point.log_count) - log_factorial(rest, log_rest))
         point.slope_count = variance * slope - gap
         point.slope_size = point.log_size - log_rest - softplus(point.mean + variance * slope)
         point.per_count, point.per_size = 1 / weight, 1 / (rest + 0.5)
+        point.slope_count -= variance * point.precision * (point.per_count - 2 * point.per_size)
+        point.slope_size -= variance * point.precision * (point.per_size - 1 / (size + 1))
 
 
 cdef class NormalFollower(Follower):
@@ -155,6 +189,6 @@ cdef class NormalFollower(Follower):
         cdef double sd = self.hierarchy.cells.likelihood.scales.value[0], weight = size / (sd * sd)
         cdef double slope = weight * (count - point.mean) / (1 + self.noise * self.noise * weight)
         point.count, point.size = count, size
-        point.density = self.follow(point, slope, weight)
+        point.density = follow(self, point, slope, weight)
         point.density -= 0.5 * weight * (count - point.eta) * (count - point.eta)
         point.slope_count, point.slope_size, point.per_count, point.per_size = -slope, 0, 1, 0

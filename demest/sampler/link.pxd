@@ -35,6 +35,7 @@ cdef class Link(Part):
     cdef int* change_at
     cdef Point* trials
     cdef double times
+    cdef bint thorough             # evaluate even the staged points that do not change, until `commit` or `discard`
 
     cdef void start(self, Step* step) noexcept nogil
     cdef void open(self) noexcept nogil
@@ -50,3 +51,23 @@ cdef class Link(Part):
     cdef void discard(self) noexcept nogil
     cdef bint decide(self, Step* step, double log_proposal_ratio) noexcept nogil
     cdef double slide(self, Step* step) noexcept nogil
+
+
+cdef inline bint is_idle(Link link, const Change* change) noexcept nogil:
+    return change.count == 0 and change.size == 0 and change.mean == 0 and not link.thorough
+
+
+cdef inline const Point* point_at(Link link, Py_ssize_t j, bint proposed) noexcept nogil:
+    """A point as it stands or, if `proposed`, as `log_ratio` last found it."""
+    cdef int k = link.change_at[j] - 1 if proposed else -1
+    return link.points + j if k < 0 or is_idle(link, link.changes + k) else link.trials + k
+
+
+cdef inline double cell_slope(Link link, Py_ssize_t cell, bint proposed) noexcept nogil:
+    cdef const Point* point
+    cdef double total = 0
+    cdef Py_ssize_t k
+    for k in range(link.row_start[cell], link.row_start[cell + 1]):
+        point = point_at(link, link.column[k] >> 1, proposed)
+        total += link.weight[k] * (point.slope_size if link.column[k] & 1 else point.slope_count)
+    return total

@@ -13,6 +13,9 @@ from demest.sampler.variates cimport accepts, uniform
 
 import numpy as np
 
+cdef enum:
+    RUN = 128  # points that fit in the first-level cache
+
 # A logistic distribution of this scale is close to a standard normal.
 cdef double LOGISTIC = 0.58
 # Steps are at least this wide, so that they do not always round to nothing.
@@ -55,16 +58,24 @@ cdef class Link(Part):
 
     cdef void open(self) noexcept nogil:
         """Work out every point afresh, from the counts and the models. Nothing else carries over, so runs resume."""
-        cdef Py_ssize_t i, j, k
+        cdef Py_ssize_t i, j, k, first, n
+        cdef void* factor
         memcpy(self.sums, self.offset, 2 * self.n_point * sizeof(double))
         for i in range(self.n):
             for k in range(self.row_start[i], self.row_start[i + 1]):
                 self.sums[self.column[k]] += self.weight[k] * self.counts[i]
         for k in range(self.n_factor):
-            (<Factor> self.factor_pointers[k]).load(self.points + self.first[k])
-            for j in range(self.first[k], self.first[k + 1]):
-                (<Factor> self.factor_pointers[k]).evaluate(j - self.first[k], self.points + j, self.sums[2 * j],
-                                                            self.sums[2 * j + 1])
+            factor, first, n = self.factor_pointers[k], self.first[k], self.first[k + 1] - self.first[k]
+            for i in range(n):
+                if i % RUN == 0:
+                    (<Factor> factor).load(self.points + first, i, min(i + RUN, n))
+                j = first + i
+                (<Factor> factor).evaluate(i, self.points + j, self.sums[2 * j], self.sums[2 * j + 1])
+
+    def snapshot(self):
+        """Every point at the current state, as a structured array."""
+        self.open()
+        return np.array(<Point[:self.n_point]> self.points)
 
     cdef void close(self) noexcept nogil:
         cdef int k
@@ -126,7 +137,7 @@ cdef class Link(Part):
                 return -INFINITY
         for k in range(self.n_change):
             change, trial = self.changes + k, self.trials + k
-            if is_idle(change):
+            if is_idle(self, change):
                 continue
             point, factor = self.points + change.point, self.factor_pointers[self.owner[change.point]]
             trial[0] = point[0]
@@ -149,7 +160,7 @@ cdef class Link(Part):
         for k in range(self.n_staged):
             self.counts[self.staged[k]] += self.times * self.amount[k]
         for k in range(self.n_change):
-            if not is_idle(self.changes + k):
+            if not is_idle(self, self.changes + k):
                 self.points[self.changes[k].point] = self.trials[k]
         self.discard()
 
@@ -159,7 +170,7 @@ cdef class Link(Part):
             self.staged_at[self.staged[k]] = 0
         for k in range(self.n_change):
             self.change_at[self.changes[k].point] = 0
-        self.n_staged = self.n_change = 0
+        self.n_staged, self.n_change, self.thorough = 0, 0, False
 
     cdef bint decide(self, Step* step, double log_proposal_ratio) noexcept nogil:
         """Accept or refuse the staged change, given the log of its reverse's probability over its own."""
@@ -198,10 +209,6 @@ cdef class Link(Part):
 cdef inline double step_scale(double variance) noexcept nogil:
     cdef double scale = LOGISTIC * sqrt(variance)
     return scale if scale > NARROWEST else NARROWEST
-
-
-cdef inline bint is_idle(const Change* change) noexcept nogil:
-    return change.count == 0 and change.size == 0 and change.mean == 0
 
 
 cdef inline Change* change_to(Link link, int point) noexcept nogil:
