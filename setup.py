@@ -14,8 +14,12 @@ from setuptools import Extension, setup
 
 CHECKED = os.environ.get("DEMEST_CHECKED") == "1"
 WINDOWS = sys.platform == "win32"
-# The AVX2 kernels are a module of their own, imported only on a processor that has the instructions.
-HAS_AVX2_PATH = sysconfig.get_platform().endswith("x86_64")
+IS_X86 = sysconfig.get_platform().endswith("x86_64")
+# Each of these is a module of its own, imported only on a processor that has the instructions.
+X86_KERNELS = {
+    "kernels_avx2": ["-mavx2", "-mfma"],
+    "kernels_avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"],
+}
 SAMPLER = Path("demest/sampler")
 
 # Neither -fno flag changes a result or the floating-point mode; they let loops with sqrt or a choice be vectorised.
@@ -32,13 +36,13 @@ def extension(source: Path) -> Extension:
         include_dirs=[np.get_include(), SAMPLER.as_posix()],
         library_dirs=[str(numpy_folder / "random" / "lib"), str(numpy_folder / "_core" / "lib")],
         libraries=["npyrandom", "npymath", *([] if WINDOWS else ["m"])],
-        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), *[("DEMEST_AVX2", "1")] * HAS_AVX2_PATH],
-        extra_compile_args=COMPILE + SANITISE + (["-mavx2", "-mfma"] if source.stem.endswith("avx2") else []),
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), *[("DEMEST_X86_KERNELS", "1")] * IS_X86],
+        extra_compile_args=COMPILE + SANITISE + X86_KERNELS.get(source.stem, []),
         extra_link_args=SANITISE,
     )
 
 
-sources = [path for path in sorted(SAMPLER.rglob("*.pyx")) if HAS_AVX2_PATH or not path.stem.endswith("avx2")]
+sources = [path for path in sorted(SAMPLER.rglob("*.pyx")) if IS_X86 or path.stem not in X86_KERNELS]
 if ONLY := os.environ.get("DEMEST_ONLY"):
     sources = [path for path in sources if path.stem in ONLY.split(",")]
 setup(

@@ -233,6 +233,8 @@ cdef class Block(Part):
                 (<Member> self.members[i]).update_series(step, True)
             for i in range(self.n_sweep):
                 (<Move> self.sweeps[i]).run(step)
+            if step.rate > 0:
+                self.move_together(step)
         else:
             for i in range(self.n_member):
                 if (<Member> self.members[i]).large:
@@ -258,4 +260,4 @@ cdef class Block(Part):
                 (<Term> self.terms[i]).revert()
         if step.rate > 0 and not step.settling:
             self.acceptance[0] += 0.04 * ((1 if change >= 0 else exp(change) if change < 0 else 0) - self.acceptance[0])
-            self.split[0] = self.acceptance[0] < 0.55
+            self.split[0] = self.acceptance[0] < 0.5

@@ -55,16 +55,16 @@ cdef class BoundedCells(Cells):
     cdef double log_marginal(self) noexcept nogil:
         cdef Py_ssize_t first = 0, i
         cdef Span cells
+        cdef const double* pulls
         cdef double total = 0, n_pinned = 0, squares = 0, pinned, gap
         while first < self.n:
-            cells = self.span(first)
+            cells, pulls = self.span(first), self.carried + first
             for i in range(cells.n):
                 pinned, gap = self.pinned[first + i], cells.value[i] - cells.mean[i]
-                self.work[0][i], self.work[1][i] = (1 - pinned) * cells.weight[i], (1 - pinned) * cells.slope[i]
+                self.work[0][i], self.work[1][i] = (1 - pinned) * cells.weight[i], (1 - pinned) * pulls[i]
                 n_pinned += pinned
                 squares += pinned * gap * gap
-            cells.weight, cells.slope = self.work[0], self.work[1]
-            total += kernels().noise_marginal(&cells, self.variance())
+            total += kernels().noise_marginal(cells.n, self.variance(), self.work[0], self.work[1])
             first += cells.n
         return total - 0.5 * (n_pinned * log(self.variance()) + squares / self.variance())
 

@@ -1,6 +1,6 @@
 from libc.stdint cimport uint64_t
 
-from demest.sampler.kernel_types cimport Span
+from demest.sampler.kernel_types cimport GENERATORS, Span
 from demest.sampler.likelihood cimport Likelihood
 from demest.sampler.part cimport Step
 from demest.sampler.scales cimport Scales, Slicer, Target
@@ -20,7 +20,7 @@ cdef class Cells(Target):
     cdef double* stored
     cdef double* carried
     cdef double* work[7]
-    cdef uint64_t lanes[32]
+    cdef uint64_t lanes[4 * GENERATORS]
 
     cdef Span span(self, Py_ssize_t first) noexcept nogil
     cdef double variance(self) noexcept nogil

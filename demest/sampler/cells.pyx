@@ -1,8 +1,9 @@
 """Each cell's parameter eta ~ N(mu, noise^2), and a Gaussian surrogate for its likelihood.
 
 The surrogate only shapes proposals, which are then accepted on the change in the remainder: true minus surrogate
-log-likelihood. It is expanded at an anchor, the running mean of eta during burn-in, and tilted so that its slope is
-right on average over the posterior. Untilted, the slopes err all one way, and moves of many cells would fail.
+log-likelihood. Its slope and curvature should be right on average over the posterior, since errors that lean one way
+add up, and moves of many cells would fail. So it is expanded at an anchor where the expected count equals its running
+mean during burn-in, which makes the curvature right, and is then tilted to make the slope right.
 """
 
 from libc.string cimport memcpy
@@ -32,10 +33,10 @@ cdef class Cells(Target):
             self.usual_eta, self.usual_guide = self.keep("usual_eta", eta), self.keep("usual_guide", zeros)
             self.guide = self.keep("guide", zeros)
         self.parameters = np.zeros(self.n)
-        # A proposal for the noise is finished with before a draw is prepared, so the two share an array.
+        # An update of the noise is finished with before a draw is prepared, so the two share an array.
         self.stored = self.carried = <double*> address(self.parameters)
         for i in range(7):
-            self.work[i] = self.scratch(run_length + 8)
+            self.work[i] = self.scratch(run_length + GENERATORS)
 
     cdef Span span(self, Py_ssize_t first) noexcept nogil:
         return Span(min(self.run_length, self.n - first), self.all.value + first, self.all.mean + first,
@@ -55,7 +56,7 @@ cdef class Cells(Target):
         kernels().carry(cells, old_variance, self.variance(), out)
 
     cdef double log_marginal(self) noexcept nogil:
-        return kernels().noise_marginal(&self.all, self.variance())
+        return kernels().noise_marginal(self.n, self.variance(), self.all.weight, self.carried)
 
     cdef void refresh(self, Py_ssize_t first, Span* cells, Step* step) noexcept nogil:
         """An independence proposal for each cell, with tails heavier than its posterior's."""
@@ -78,21 +79,24 @@ cdef class Cells(Target):
         """Move the running means, and the surrogate with them. Newton's method overshoots, so steps are limited."""
         cdef double* eta = self.work[0]
         cdef double* slope = self.work[1]
-        cdef double rate = step.rate, move
+        cdef double* lead = self.work[3]
+        cdef double rate = step.rate, move, excess
         cdef Py_ssize_t i
         for i in range(cells.n):
-            eta[i] = cells.anchor[i] + cells.value[i]
+            eta[i], lead[i] = cells.anchor[i] + cells.value[i], 0
         if not step.settling:
             self.likelihood.derivatives(first, cells.n, eta, slope, self.work[2])
             for i in range(cells.n):
-                cells.tilt[i] += rate * (slope[i] - cells.slope[i] + cells.weight[i] * cells.value[i])
+                excess = slope[i] - cells.slope[i] + cells.weight[i] * cells.value[i]
+                lead[i] = -(excess + cells.tilt[i]) / (cells.weight[i] + 1e-100)
+                cells.tilt[i] += rate * excess
         if self.changing:
             for i in range(cells.n):
-                self.usual_eta[first + i] += limited(rate * (eta[i] - self.usual_eta[first + i]))
+                self.usual_eta[first + i] += limited(rate * (eta[i] + lead[i] - self.usual_eta[first + i]))
                 self.usual_guide[first + i] += rate * (self.guide[first + i] - self.usual_guide[first + i])
         else:
             for i in range(cells.n):
-                move = limited(rate * cells.value[i])
+                move = limited(rate * (cells.value[i] + lead[i]))
                 cells.anchor[i] += move
                 cells.value[i] -= move
                 cells.mean[i] -= move
@@ -132,6 +136,7 @@ cdef class Cells(Target):
         cdef double old = self.noise.value[0], change = 0
         cdef Py_ssize_t first = 0
         cdef Span cells
+        kernels().pulls(&self.all, self.carried)
         self.slicer.update(self, step)
         while first < self.n and not step.settling:
             cells = self.span(first)
@@ -153,7 +158,7 @@ cdef class Cells(Target):
         if self.likelihood.update(&self.all, self.noise, step):
             self.expand()
         cdef bint carried = self.noise.n_free > 0 and self.update_noise(step)
-        for i in range(32):
+        for i in range(4 * GENERATORS):
             self.lanes[i] = step.rng.next_uint64(step.rng.state)
         while first < self.n:
             cells = self.span(first)

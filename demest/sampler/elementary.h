@@ -34,19 +34,33 @@ ELEMENTARY double reduced_exp(double x, double k) {
 
 /* exp(x) with x held within +-700, for where a finite answer matters more than the far tails. */
 ELEMENTARY double clamped_exp(double x) {
-    x = x < -700.0 ? -700.0 : x;
-    x = x > 700.0 ? 700.0 : x;
+    x = copysign(fabs(x) > 700.0 ? 700.0 : fabs(x), x);
     double rounded = x * LOG2_E + ROUNDER;
     return reduced_exp(x, rounded - ROUNDER) * power_of_two(rounded);
 }
 
 /* The power of two goes on in two halves, so that overflow and subnormal results come out as in libm. */
 ELEMENTARY double full_exp(double x) {
-    x = x < -750.0 ? -750.0 : x;
-    x = x > 750.0 ? 750.0 : x;
+    x = copysign(fabs(x) > 750.0 ? 750.0 : fabs(x), x);
     double k = (x * LOG2_E + ROUNDER) - ROUNDER, half = 0.5 * k + ROUNDER;
     return reduced_exp(x, k) * power_of_two(half) * power_of_two(k - (half - ROUNDER) + ROUNDER);
 }
+
+/* exp(x) - 1 - x - x^2 / 2, within 5e-12 for |x| <= 2. Odd and even powers are two chains that run side by side. */
+ELEMENTARY double exp_beyond_square(double x) {
+    double t = x * x, odd = 1.0 / 355687428096000.0, even = 1.0 / 6402373705728000.0;
+    odd = odd * t + 1.0 / 1307674368000.0, even = even * t + 1.0 / 20922789888000.0;
+    odd = odd * t + 1.0 / 6227020800.0, even = even * t + 1.0 / 87178291200.0;
+    odd = odd * t + 1.0 / 39916800, even = even * t + 1.0 / 479001600;
+    odd = odd * t + 1.0 / 362880, even = even * t + 1.0 / 3628800;
+    odd = odd * t + 1.0 / 5040, even = even * t + 1.0 / 40320;
+    odd = odd * t + 1.0 / 120, even = even * t + 1.0 / 720;
+    odd = odd * t + 1.0 / 6, even = even * t + 1.0 / 24;
+    return t * (odd * x + even * t);
+}
+
+/* For x >= 0, the top bit of the result says whether x >= 2. An integer `or` of these can be vectorised. */
+ELEMENTARY uint64_t two_or_more(double x) { return bits_of(x) << 1; }
 
 /* log(x) for finite, normal x > 0. With x = 2^k f and s = (f - 1) / (f + 1), log f = 2 atanh(s). */
 ELEMENTARY double positive_log(double x) {

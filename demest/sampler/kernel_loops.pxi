@@ -3,7 +3,7 @@ from cpython.pycapsule cimport PyCapsule_New
 from libc.math cimport fabs, sqrt
 from libc.stdint cimport uint64_t
 
-from demest.sampler.kernel_types cimport LANES, Kernels, Span
+from demest.sampler.kernel_types cimport GENERATORS, LANES, Kernels, Span
 
 cdef extern from "elementary.h" nogil:
     ctypedef double* unaliased
@@ -11,6 +11,8 @@ cdef extern from "elementary.h" nogil:
     double full_exp(double)
     double positive_log(double)
     double full_log(double)
+    double exp_beyond_square(double)
+    uint64_t two_or_more(double)
     double open_unit(uint64_t)
 
 # A logistic with this scale is closest to the standard normal, and has the heavier tails.
@@ -35,28 +37,19 @@ cdef void vector_log(Py_ssize_t n, const double* x, double* out) noexcept nogil:
         out[i] = full_log(x[i])
 
 
-cdef void uniform(Py_ssize_t n, uint64_t* state, double* out) noexcept nogil:
-    """Blackman and Vigna's xoshiro256+, side by side in lanes. Fills `out` up to the next multiple of LANES."""
-    cdef uint64_t a[LANES]
-    cdef uint64_t b[LANES]
-    cdef uint64_t c[LANES]
-    cdef uint64_t d[LANES]
-    cdef uint64_t shifted
+cdef void uniform(Py_ssize_t n, uint64_t* state, unaliased out) noexcept nogil:
+    """Blackman and Vigna's xoshiro256+, many side by side. Fills `out` up to the next multiple of GENERATORS."""
+    cdef uint64_t a, b, c, d
     cdef Py_ssize_t row, i
-    for i in range(LANES):
-        a[i], b[i], c[i], d[i] = state[i], state[LANES + i], state[2 * LANES + i], state[3 * LANES + i]
-    for row in range((n + LANES - 1) // LANES):
-        for i in range(LANES):
-            out[row * LANES + i] = open_unit(a[i] + d[i])
-            shifted = b[i] << 17
-            c[i] ^= a[i]
-            d[i] ^= b[i]
-            b[i] ^= c[i]
-            a[i] ^= d[i]
-            c[i] ^= shifted
-            d[i] = (d[i] << 45) | (d[i] >> 19)
-    for i in range(LANES):
-        state[i], state[LANES + i], state[2 * LANES + i], state[3 * LANES + i] = a[i], b[i], c[i], d[i]
+    for row in range((n + GENERATORS - 1) // GENERATORS):
+        for i in range(GENERATORS):
+            a, b = state[i], state[GENERATORS + i]
+            c, d = state[2 * GENERATORS + i], state[3 * GENERATORS + i]
+            out[row * GENERATORS + i] = open_unit(a + d)
+            c ^= a
+            d ^= b
+            state[i], state[GENERATORS + i] = a ^ d, b ^ c
+            state[2 * GENERATORS + i], state[3 * GENERATORS + i] = c ^ (b << 17), (d << 45) | (d >> 19)
 
 
 cdef void add(Py_ssize_t n, const double* x, unaliased total) noexcept nogil:
@@ -144,29 +137,49 @@ cdef void poisson_remainder(Span* cells, const double* u, unaliased out) noexcep
     """True minus surrogate log-likelihood. At the anchor the expected count is w, so y cancels."""
     cdef const double* w = cells.weight
     cdef const double* tilt = cells.tilt
-    cdef Py_ssize_t i
-    for i in range(cells.n):
-        out[i] = w[i] * (1 + u[i] + 0.5 * u[i] * u[i] - clamped_exp(u[i])) - tilt[i] * u[i]
+    cdef Py_ssize_t n = cells.n, i
+    cdef uint64_t far = 0
+    for i in range(n):
+        out[i] = -w[i] * exp_beyond_square(u[i]) - tilt[i] * u[i]
+        far |= two_or_more(u[i])
+    if far >> 63:
+        for i in range(n):
+            out[i] = w[i] * (1 + u[i] + 0.5 * u[i] * u[i] - clamped_exp(u[i])) - tilt[i] * u[i]
 
 
-cdef double noise_marginal(Span* cells, double variance) noexcept nogil:
-    """The surrogate log-likelihood of the variance, with u integrated out: sum of (log c + variance c G^2) / 2."""
-    cdef double share[8 * PIECE]
-    cdef double square[8 * PIECE]
+cdef void pulls(Span* cells, unaliased out) noexcept nogil:
+    """G^2, where G = g - w m is the slope of the surrogate at the cell's mean."""
     cdef const double* m = cells.mean
     cdef const double* w = cells.weight
     cdef const double* g = cells.slope
-    cdef double result = 0, pull
-    cdef Py_ssize_t left = cells.n, n, i
-    while left > 0:
-        n = min(left, <Py_ssize_t> (8 * PIECE))
-        for i in range(n):
-            pull = g[i] - w[i] * m[i]
-            share[i] = 1 / (1 + variance * w[i])
-            square[i] = share[i] * pull * pull
-        result += sum_of_logs(n, share) + variance * total(n, square)
-        m, w, g, left = m + n, w + n, g + n, left - n
-    return 0.5 * result
+    cdef Py_ssize_t i
+    for i in range(cells.n):
+        out[i] = (g[i] - w[i] * m[i]) * (g[i] - w[i] * m[i])
+
+
+cdef double noise_marginal(Py_ssize_t n, double variance, const double* w, const double* square) noexcept nogil:
+    """The surrogate log-likelihood of the variance, with u integrated out: sum of (log c + variance c G^2) / 2.
+
+    Eight fractions G^2 / (1 / c) are put over one denominator, which then needs one division and one logarithm.
+    """
+    cdef double terms[PIECE]
+    cdef double result = 0, top, bottom, each
+    cdef Py_ssize_t i, j, m
+    while n >= 8:
+        m = min(n // 8, <Py_ssize_t> PIECE)
+        for i in range(m):
+            top, bottom = square[i], 1 + variance * w[i]
+            for j in range(1, 8):
+                each = 1 + variance * w[j * m + i]
+                top, bottom = top * each + square[j * m + i] * bottom, bottom * each
+            terms[i] = variance * top / bottom - positive_log(bottom)
+        result += total(m, terms)
+        w, square, n = w + 8 * m, square + 8 * m, n - 8 * m
+    bottom = 1
+    for i in range(n):
+        result += variance * square[i] / (1 + variance * w[i])
+        bottom *= 1 + variance * w[i]
+    return 0.5 * (result - positive_log(bottom))
 
 
 cdef void carry(Span* cells, double old_variance, double variance, unaliased out) noexcept nogil:
@@ -266,6 +279,6 @@ cdef double level_step(Py_ssize_t n, double variance, double damp, const double*
 
 cdef Kernels table = Kernels(
     vector_exp, vector_log, uniform, add, total, sum_of_logs, follow, shift, shares, pseudo_data, poisson_remainder,
-    noise_marginal, carry, propose, accept, add_noise, level_step,
+    pulls, noise_marginal, carry, propose, accept, add_noise, level_step,
 )
 capsule = PyCapsule_New(&table, b"Kernels", NULL)

@@ -3,6 +3,7 @@ from libc.stdint cimport uint64_t
 
 cdef enum:
     LANES = 8
+    GENERATORS = 32
 
 
 cdef struct Span:
@@ -29,7 +30,8 @@ cdef struct Kernels:
     void (*shares)(Span* cells, double variance) noexcept nogil
     void (*pseudo_data)(Span* cells, double variance, double* precision, double* gradient) noexcept nogil
     void (*poisson_remainder)(Span* cells, const double* value, double* out) noexcept nogil
-    double (*noise_marginal)(Span* cells, double variance) noexcept nogil
+    void (*pulls)(Span* cells, double* out) noexcept nogil
+    double (*noise_marginal)(Py_ssize_t n, double variance, const double* weight, const double* pulls) noexcept nogil
     void (*carry)(Span* cells, double old_variance, double variance, double* out) noexcept nogil
     void (*propose)(Span* cells, double variance, const double* uniform, double* out, double* log_ratio,
                     double* threshold) noexcept nogil

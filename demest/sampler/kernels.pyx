@@ -1,4 +1,4 @@
-"""Chooses the kernels for this processor. Setting DEMEST_KERNELS=portable overrides the choice."""
+"""Chooses the kernels for this processor. Setting DEMEST_KERNELS to another of `available` overrides the choice."""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 
@@ -11,16 +11,19 @@ import numpy as np
 
 cdef extern from *:
     """
-    #if defined(__x86_64__) && defined(__GNUC__) && defined(DEMEST_AVX2)
+    #if defined(__x86_64__) && defined(__GNUC__) && defined(DEMEST_X86_KERNELS)
     #define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    #define HAS_AVX512 (HAS_AVX2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") \\
+                        && __builtin_cpu_supports("avx512vl"))
     #else
     #define HAS_AVX2 0
+    #define HAS_AVX512 0
     #endif
     """
-    const bint HAS_AVX2
+    const bint HAS_AVX2, HAS_AVX512
 
-available = ("avx2", "portable") if HAS_AVX2 else ("portable",)
-chosen = "portable" if os.environ.get("DEMEST_KERNELS") == "portable" else available[0]
+available = tuple([name for name, ok in [("avx512", HAS_AVX512), ("avx2", HAS_AVX2), ("portable", True)] if ok])
+chosen = os.environ["DEMEST_KERNELS"] if os.environ.get("DEMEST_KERNELS") in available else available[0]
 
 
 cdef const Kernels* load(str name) except NULL:

@@ -17,6 +17,7 @@ cdef class Scales(Part):
     cdef const double* b
     cdef const double* lower
     cdef const double* upper
+    cdef double* all_reach  # the sum of `reach` over the slicers that update these scales
 
     cdef double log_prior(self, int i, double value) noexcept nogil
     cdef void scatter(self, Step* step) noexcept nogil
@@ -32,6 +33,7 @@ cdef class Slicer(Part):
     cdef double* width
     cdef double* offset
     cdef double* jump
+    cdef double* reach
 
     cdef void update(self, Target target, Step* step) noexcept nogil
     cdef double update_one(self, int i, Target target, double current, Step* step) noexcept nogil

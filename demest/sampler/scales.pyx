@@ -1,6 +1,6 @@
 """Scales and other single parameters: their priors, and a slice sampler for them (Neal, 2003)."""
 
-from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log, log1p
+from libc.math cimport INFINITY, NAN, exp, fabs, fmax, fmin, isnan, log, log1p
 
 from demest.sampler.variates cimport exponential, uniform
 
@@ -14,6 +14,7 @@ cdef class Scales(Part):
         free = [i for i, prior in enumerate(priors) if prior.law != FIXED]
         self.n, self.n_free, self.free = len(priors), len(free), self.hold_index(free)
         self.value = self.keep("value", [prior.typical for prior in priors])
+        self.all_reach = self.keep("all_reach", np.zeros(self.n))
         self.law = self.hold_index([prior.law for prior in priors])
         self.a, self.b = self.hold([prior.a for prior in priors]), self.hold([prior.b for prior in priors])
         self.lower = self.hold([prior.lower for prior in priors])
@@ -57,22 +58,27 @@ cdef class Slicer(Part):
 
     A positive parameter is sliced as log(value + offset). With the offset near its usual value, that is about
     symmetric whether the posterior piles up against 0 or has a long right tail.
+
+    Several moves may update one scale, each given different things. They share the work in proportion to their
+    `reach`, the square of their window.
     """
 
     def __init__(self, Scales scales):
         self.scales = scales
         self.width = self.keep("width", np.full(scales.n, 3.0))
         self.offset = self.keep("offset", np.zeros(scales.n))
-        self.jump = self.scratch(scales.n)
+        self.jump, self.reach = self.scratch(scales.n), self.keep("reach", np.zeros(scales.n))
 
     cdef void update(self, Target target, Step* step) noexcept nogil:
-        cdef int k, n = self.scales.n_free
-        if n == 0:
-            return
+        cdef int k, i, n = self.scales.n_free
         cdef bint backwards = n > 1 and uniform(step.rng) < 0.5
-        cdef double current = target.log_marginal()
+        cdef double current = NAN, share
         for k in range(n):
-            current = self.update_one(self.scales.free[n - 1 - k if backwards else k], target, current, step)
+            i = self.scales.free[n - 1 - k if backwards else k]
+            share = 0.1 + 1.2 * self.reach[i] / self.scales.all_reach[i] if self.reach[i] > 0 else 1
+            self.jump[i] = NAN
+            if share >= 1 or uniform(step.rng) < share:
+                current = self.update_one(i, target, target.log_marginal() if isnan(current) else current, step)
 
     cdef double update_one(self, int i, Target target, double current, Step* step) noexcept nogil:
         cdef double* value = self.scales.value + i
@@ -104,11 +110,16 @@ cdef class Slicer(Part):
     cdef void learn(self, Step* step, bint accepted) noexcept nogil:
         """Make the window eight mean jumps wide. Refused jumps count as 0, so it narrows until a third pass."""
         cdef int k, i
-        cdef double rate = fmin(step.rate, 0.15)
+        cdef double* all_reach = self.scales.all_reach
+        cdef double rate = fmin(step.rate, 0.15), width
         if rate == 0:
             return
         for k in range(self.scales.n_free):
             i = self.scales.free[k]
-            self.width[i] = fmax(1e-4, fmin(8, self.width[i] + rate * (8 * self.jump[i] * accepted - self.width[i])))
+            if not isnan(self.jump[i]):
+                width = self.width[i] + rate * (8 * self.jump[i] * accepted - self.width[i])
+                self.width[i] = fmax(1e-4, fmin(8, width))
             if not step.settling:
                 self.offset[i] += step.rate * (0.5 * self.scales.value[i] - self.offset[i])
+                all_reach[i] += self.width[i] * self.width[i] - self.reach[i]
+                self.reach[i] = self.width[i] * self.width[i]
