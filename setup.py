@@ -21,6 +21,8 @@ X86_KERNELS = {
     "kernels_avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mavx512vl", "-mprefer-vector-width=512"],
 }
 SAMPLER = Path("demest/sampler")
+# The filter is one chain of dependent steps, and packing its few numbers into vectors makes it a third slower.
+OWN_FLAGS = {} if WINDOWS else X86_KERNELS | {"kalman": ["-fno-tree-vectorize"]}
 
 # Neither -fno flag changes a result or the floating-point mode; they let loops with sqrt or a choice be vectorised.
 COMPILE = ["/O2"] if WINDOWS else ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
@@ -37,7 +39,7 @@ def extension(source: Path) -> Extension:
         library_dirs=[str(numpy_folder / "random" / "lib"), str(numpy_folder / "_core" / "lib")],
         libraries=["npyrandom", "npymath", *([] if WINDOWS else ["m"])],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION"), *[("DEMEST_X86_KERNELS", "1")] * IS_X86],
-        extra_compile_args=COMPILE + SANITISE + X86_KERNELS.get(source.stem, []),
+        extra_compile_args=COMPILE + SANITISE + OWN_FLAGS.get(source.stem, []),
         extra_link_args=SANITISE,
     )
 

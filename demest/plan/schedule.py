@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,12 @@ from demest.sampler.block import Block, Member, Table
 from demest.sampler.cells import Cells
 from demest.sampler.field_sweep import FieldSweep
 from demest.sampler.margin import Margin
-from demest.sampler.sweeps import ElementSweep, PathSweep
+from demest.sampler.sweeps import ElementSweep, PathSweep, Sometimes
 from demest.sampler.term import Term
 
 # Rough nanoseconds: a block's passes over one cell, a member's over one element of its table, and an update of a
 # term, for each element and each free scale.
-PASS_COST, MEMBER_COST, ELEMENT_COST = 8, 4, 25
+PASS_COST, MEMBER_COST, ELEMENT_COST = 12, 10, 25
 # A term with more elements than this is accepted series by series.
 LARGE = 256
 # Moves that never visit the cells are repeated while they cost less than this share of the passes that do.
@@ -39,6 +39,7 @@ class SweepPlan:
     parent: TermPlan
     child: TermPlan
     arguments: dict[str, Any]
+    chance: float = 1
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,10 @@ class BlockPlan:
         members, sweeps, moves, joint = [], [], [], []
         for plan, index in zip(self.members, self.indices, strict=True):
             members.append(Member(table, terms[plan.name], index, _is_large(plan)))
-            own = [
-                s.kind(terms[s.parent.name], terms[plan.name], **s.arguments) for s in self.sweeps if s.child is plan
-            ]
-            sweeps += own
-            moves += [members[-1], *own]
+            moves.append(members[-1])
+            for sweep in (sweep for sweep in self.sweeps if sweep.child is plan):
+                sweeps.append(sweep.kind(terms[sweep.parent.name], terms[plan.name], **sweep.arguments))
+                moves.append(sweeps[-1] if sweep.chance == 1 else Sometimes(sweeps[-1], sweep.chance))
             joint += [ridge.build(table, index, terms) for ridge in self.ridges if ridge.child is plan]
         altered = dict.fromkeys(plan.name for plan in (*self.members, *(sweep.parent for sweep in self.sweeps)))
         return Block(table, members, sweeps, moves * self.repeats, [terms[name] for name in altered], joint)
@@ -162,14 +162,17 @@ def _sweeps_between(parent: TermPlan, child: TermPlan) -> Iterator[SweepPlan]:
                 "hold_flat_start": both_flat,
             }
             yield SweepPlan(PathSweep, parent, child, arguments)
-            covers_parent = (stacked or not parent.has_structure) and parent.coefficients is None
+            covers_parent = stacked or not parent.has_structure
     if isinstance(child, FieldPlan) and set(child.tied_dims) <= set(parent.dims):
         alike = are_alike(parent, child)
         if alike or has_errors or _has_free_errors(parent):
             yield _field_sweep(parent, child, alike)
-            covers_parent = (alike or not parent.has_structure) and parent.coefficients is None
+            covers_parent = alike or not parent.has_structure
     if has_errors and not covers_parent:
         yield _element_sweep(parent, child)
+    elif has_errors and parent.coefficients is not None:
+        # Only the parent's coefficients are left, and the data move them too.
+        yield replace(_element_sweep(parent, child), chance=0.2)
 
 
 def _field_sweep(parent: TermPlan, child: FieldPlan, alike: bool) -> SweepPlan:

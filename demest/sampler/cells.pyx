@@ -23,7 +23,7 @@ cdef class Cells(Target):
 
     def __init__(self, Likelihood likelihood, Scales noise, eta, mu, Py_ssize_t run_length, changing=False):
         self.n, self.run_length, self.changing = likelihood.n, run_length, changing
-        self.likelihood, self.noise, self.slicer = likelihood, noise, Slicer(noise)
+        self.likelihood, self.noise, self.slicer = likelihood, noise, Slicer(noise, rounds=2)
         self.parts += [likelihood, noise, self.slicer]
         zeros = np.zeros(self.n)
         self.all = Span(self.n, self.keep("value", zeros), self.keep("mean", mu - eta), self.keep("share", zeros),

@@ -57,6 +57,7 @@ cdef inline void integrate(Size* tag, int m, int j, double variance, double* inf
         gain = 1 / information[j * m + j] if information[j * m + j] > 0 else 0
         evidence.product *= gain if gain > 0 else 1
     if gains != NULL:
+        gains += j * (m + 2)
         for a in range(m):
             gains[a] = information[j * m + a]
         gains[m], gains[m + 1] = pull[j], gain
@@ -67,12 +68,35 @@ cdef inline void integrate(Size* tag, int m, int j, double variance, double* inf
         if a != j:
             pull[a] -= gain * (information[j * m + a] * pull[j])
             for b in range(m):
-                if b != j:
+                if b != j and b <= a:
                     information[a * m + b] -= gain * (information[j * m + a] * information[j * m + b])
+                    information[b * m + a] = information[a * m + b]
     for a in range(m):
         information[j * m + a] *= share
         information[a * m + j] = information[j * m + a]
     pull[j] *= share
+
+
+cdef inline void disturb(Size* tag, int m, const double* sd, double* information, double* pull, Evidence* evidence,
+                         double* gains) noexcept nogil:
+    """Integrate out the disturbances to all states but the first. Constant indices keep small cases in registers."""
+    cdef int a
+    if Size is Many:
+        for a in range(1, m):
+            integrate(tag, m, a, sd[a] * sd[a], information, pull, evidence, gains)
+            rescale(evidence)
+    else:
+        if sizeof(Size) > 1:
+            integrate(tag, m, 1, sd[1] * sd[1], information, pull, evidence, gains)
+        if sizeof(Size) > 2:
+            integrate(tag, m, 2, sd[2] * sd[2], information, pull, evidence, gains)
+        rescale(evidence)
+
+
+cdef inline void rescale(Evidence* evidence) noexcept nogil:
+    if not 1e-150 < evidence.product < 1e150:
+        evidence.total += log(evidence.product)
+        evidence.product = 1
 
 
 cdef inline void tie(Size* tag, int m, const double* H, double share, double offset, double* information,
@@ -87,13 +111,14 @@ cdef inline void tie(Size* tag, int m, const double* H, double share, double off
         row[a] = information[a]
         pull[a] -= row[a] * offset + share * H[a] * first
     for a in range(m):
-        for b in range(m):
+        for b in range(a + 1):
             information[a * m + b] += share * (share * row[0] * H[a] * H[b] - (H[a] * row[b] + row[a] * H[b]))
+            information[b * m + a] = information[a * m + b]
 
 
 cdef inline void step_back(Size* tag, int m, const double* F, double* information, double* pull,
                            double* work) noexcept nogil:
-    """information = F' information F and pull = F' pull. A large F is mostly zeros."""
+    """information = F' information F and pull = F' pull."""
     if Size is not Many:
         m = sizeof(Size)
     cdef int a, b, c
@@ -113,7 +138,13 @@ cdef inline void step_back(Size* tag, int m, const double* F, double* informatio
                 for c in range(1, m):
                     information[a * m + b] += work[a * m + c] * F[c * m + b]
                 information[b * m + a] = information[a * m + b]
-        return
+    else:
+        step_back_sparsely(m, F, information, pull, work)
+
+
+cdef void step_back_sparsely(int m, const double* F, double* information, double* pull, double* work) noexcept nogil:
+    """A large F is mostly zeros."""
+    cdef int a, b, c
     for a in range(m * m + m):
         work[a] = 0
     for c in range(m):
@@ -166,24 +197,17 @@ cdef double backward(Size* tag, const System* s, bint keep) noexcept nogil:
                 tie(tag, m, H, first * precision, first * linear, information, pull, &evidence, work)
             for a in range(m):
                 pull[a] += linear * H[a]
-                for b in range(m):
+                for b in range(a + 1):
                     information[a * m + b] += precision * (H[a] * H[b])
-            for a in range(m):
-                if a > 0 or s.noise == NULL:
-                    integrate(tag, m, a, s.step_sd[a] * s.step_sd[a], information, pull, &evidence,
-                              gains + a * (m + 2) if keep else NULL)
+                    information[b * m + a] = information[a * m + b]
+            if s.noise == NULL:
+                integrate(tag, m, 0, first, information, pull, &evidence, gains)
+            disturb(tag, m, s.step_sd, information, pull, &evidence, gains)
             step_back(tag, m, s.transition, information, pull, work)
-            if evidence.product < 1e-150:
-                evidence.total += log(evidence.product)
-                evidence.product = 1
         if keep:
             gains = s.gains + series * (s.n_step + 1) * m * (m + 2)
-        for a in range(m):
-            integrate(tag, m, a, s.start_sd[a] * s.start_sd[a], information, pull, &evidence,
-                      gains + a * (m + 2) if keep else NULL)
-            if not 1e-150 < evidence.product < 1e150:
-                evidence.total += log(evidence.product)
-                evidence.product = 1
+        integrate(tag, m, 0, s.start_sd[0] * s.start_sd[0], information, pull, &evidence, gains)
+        disturb(tag, m, s.start_sd, information, pull, &evidence, gains)
         for a in range(m):
             linear = 2 * pull[a]
             for b in range(m):
@@ -192,8 +216,38 @@ cdef double backward(Size* tag, const System* s, bint keep) noexcept nogil:
     return 0.5 * (log(evidence.product) + evidence.total)
 
 
+cdef double backward_level(const System* s, bint keep) noexcept nogil:
+    """`backward` for a single state with a proper start at 0.
+
+    Information and pull are held as numerators over a common denominator, so that no step waits for a division.
+    """
+    cdef double variance, damp = s.transition[0], information, pull, before, after, scale, total = 0
+    cdef double* gains
+    cdef Py_ssize_t series, k
+    for series in range(s.n_series):
+        information, pull, after = 0, 0, 1
+        for k in range(s.n_step, -1, -1):
+            before, variance = after, s.step_sd[0] * s.step_sd[0] if k else s.start_sd[0] * s.start_sd[0]
+            if k:
+                information += before * s.precision[(k - 1) * s.n_series + series]
+                pull += before * s.linear[(k - 1) * s.n_series + series]
+            after = before + variance * information
+            scale = 1 / (before * after)
+            total += variance * scale * pull * pull
+            if keep:
+                gains = s.gains + 3 * (series * (s.n_step + 1) + k)
+                gains[0], gains[1] = information * after * scale, pull * after * scale
+                gains[2] = variance * before * before * scale
+            information *= damp * damp
+            pull *= damp
+            if after > 1e60 or k == 0:
+                total -= log(after)
+                information, pull, after = information / after, pull / after, 1
+    return 0.5 * total
+
+
 cdef double backward_side_by_side(const System* s) noexcept nogil:
-    """The same marginal likelihood for a single state with a proper start at 0, with the series in vector lanes."""
+    """The same marginal likelihood as `backward_level`, with the series in vector lanes."""
     cdef Py_ssize_t n = s.n_series, k
     cdef double* information = s.work
     cdef double* pull = s.work + n
@@ -276,8 +330,8 @@ cdef class StateSpace(Part):
         cdef System* s = &self.system
         s.precision, s.linear = precision, linear
         if s.m == 1:
-            if s.n_series >= 12 and not keep and s.noise == NULL and s.start_sd[0] < INFINITY and s.start_mean[0] == 0:
-                return backward_side_by_side(s)
+            if s.noise == NULL and s.start_sd[0] < INFINITY and s.start_mean[0] == 0:
+                return backward_side_by_side(s) if s.n_series >= 12 and not keep else backward_level(s, keep)
             return backward(<One*> NULL, s, keep)
         if s.m == 2:
             return backward(<Two*> NULL, s, keep)

@@ -30,6 +30,7 @@ cdef class Target(Part):
 
 cdef class Slicer(Part):
     cdef Scales scales
+    cdef int rounds
     cdef double* width
     cdef double* offset
     cdef double* jump

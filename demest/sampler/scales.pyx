@@ -60,11 +60,11 @@ cdef class Slicer(Part):
     symmetric whether the posterior piles up against 0 or has a long right tail.
 
     Several moves may update one scale, each given different things. They share the work in proportion to their
-    `reach`, the square of their window.
+    `reach`, the square of their window. Further `rounds` pay where the move as a whole costs more than the target.
     """
 
-    def __init__(self, Scales scales):
-        self.scales = scales
+    def __init__(self, Scales scales, int rounds=1):
+        self.scales, self.rounds = scales, rounds
         self.width = self.keep("width", np.full(scales.n, 3.0))
         self.offset = self.keep("offset", np.zeros(scales.n))
         self.jump, self.reach = self.scratch(scales.n), self.keep("reach", np.zeros(scales.n))
@@ -74,9 +74,10 @@ cdef class Slicer(Part):
         cdef bint backwards = n > 1 and uniform(step.rng) < 0.5
         cdef double current = NAN, share
         for k in range(n):
-            i = self.scales.free[n - 1 - k if backwards else k]
+            self.jump[self.scales.free[k]] = NAN
+        for k in range(n * self.rounds):
+            i = self.scales.free[n - 1 - k % n if backwards else k % n]
             share = 0.1 + 1.2 * self.reach[i] / self.scales.all_reach[i] if self.reach[i] > 0 else 1
-            self.jump[i] = NAN
             if share >= 1 or uniform(step.rng) < share:
                 current = self.update_one(i, target, target.log_marginal() if isnan(current) else current, step)
 
@@ -108,7 +109,7 @@ cdef class Slicer(Part):
         return current
 
     cdef void learn(self, Step* step, bint accepted) noexcept nogil:
-        """Make the window eight mean jumps wide. Refused jumps count as 0, so it narrows until a third pass."""
+        """Make the window ten mean jumps wide. Refused jumps count as 0, so it narrows until about a third pass."""
         cdef int k, i
         cdef double* all_reach = self.scales.all_reach
         cdef double rate = fmin(step.rate, 0.15), width
@@ -117,7 +118,7 @@ cdef class Slicer(Part):
         for k in range(self.scales.n_free):
             i = self.scales.free[k]
             if not isnan(self.jump[i]):
-                width = self.width[i] + rate * (8 * self.jump[i] * accepted - self.width[i])
+                width = self.width[i] + rate * (10 * self.jump[i] * accepted - self.width[i])
                 self.width[i] = fmax(1e-4, fmin(8, width))
             if not step.settling:
                 self.offset[i] += step.rate * (0.5 * self.scales.value[i] - self.offset[i])

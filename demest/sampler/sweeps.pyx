@@ -9,7 +9,7 @@ from libc.string cimport memcpy, memset
 from demest.sampler.kalman cimport StateSpace, System
 from demest.sampler.kernels cimport kernels
 from demest.sampler.structure cimport Dynamic
-from demest.sampler.variates cimport normal
+from demest.sampler.variates cimport normal, uniform
 
 import numpy as np
 
@@ -17,6 +17,20 @@ import numpy as np
 cdef class Move(Target):
     cdef void run(self, Step* step) noexcept nogil:
         """An update that is reversible under the surrogate posterior."""
+
+
+cdef class Sometimes(Move):
+    """A move that is made with probability `chance`."""
+
+    cdef Move move
+    cdef double chance
+
+    def __init__(self, Move move, chance):
+        self.move, self.chance = move, chance
+
+    cdef void run(self, Step* step) noexcept nogil:
+        if uniform(step.rng) < self.chance:
+            self.move.run(step)
 
 
 cdef class Sweep(Move):
