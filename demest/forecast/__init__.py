@@ -6,11 +6,13 @@ import os
 from typing import Any
 
 from dembase import DemographicArray, DemographicError
+from demest.forecast.benchmarks import Adjustment
 from demest.forecast.horizon import Horizon, choose_dimension, plan_horizon
 from demest.forecast.plan import ForecastPlan
 from demest.forecast.results import Forecast
-from demest.forecast.running import run_forecast
+from demest.forecast.running import batches, run_forecast
 from demest.results.fit import Fit
+from demest.run.settings import whole_seed
 
 __all__ = ["Forecast", "predict"]
 
@@ -32,8 +34,6 @@ def predict(
     filename: str | os.PathLike[str] | None = None,
 ) -> Forecast:
     """See `Fit.predict`."""
-    if aggregate is not None:
-        raise DemographicError("Benchmarks cannot be forecast yet.")
     size = weights if exposure is None else exposure
     plan = ForecastPlan(
         fit._plan,
@@ -44,13 +44,26 @@ def predict(
         lower=lower,
         upper=upper,
         include_estimates=bool(include_estimates),
+        benchmarked=None if aggregate is None else _in_outline(aggregate),
     )
     if plan.size is not None and plan.size._has_draws and plan.size.shape[-1] != fit.n_iteration:
         raise DemographicError(
             f"`{plan.size_name}` has {plan.size.shape[-1]:,} draws, and the fit has {fit.n_iteration:,}.",
             "Give it one draw for each of the fit's, or none.",
         )
-    return run_forecast(Forecast, plan, fit, seed, filename)
+    if aggregate is None:
+        return run_forecast(Forecast, plan, fit, seed, filename)
+    adjustment, seed = Adjustment(aggregate, plan), whole_seed(seed)
+    adjustment.calibrate(batch[plan.ahead.cells_path] for batch in batches(plan, fit, seed))
+    plan.adjustment = adjustment
+    forecast = run_forecast(Forecast, plan, fit, seed, filename)
+    plan.adjustment = None  # every draw has been made, and a user's function may not pickle
+    return forecast
+
+
+def _in_outline(aggregate: Any) -> dict[str, Any]:
+    value = getattr(aggregate, "value", None)
+    return {"kind": type(aggregate).__name__, "dimensions": list(getattr(value, "dimensions", ()))}
 
 
 def _horizon(fit: Fit, n: int | None, labels: Any, along: str | None, size: Any) -> Horizon:

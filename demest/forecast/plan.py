@@ -15,12 +15,14 @@ from demest.forecast.hierarchy import Batch, HierarchyForecast
 from demest.forecast.horizon import Horizon
 from demest.plan.plan import Path, Variable
 from demest.plan.priors.term import Draws
+from demest.plan.tied import AGGREGATE
 
 
 class ForecastPlan:
     """`fitted` is the plan of the fit. `drawn` has the new labels, and `variables` any fitted ones as well.
 
-    Everything is stored as it is shown, so there are no `hierarchies` from which to work out more.
+    Everything is stored as it is shown, so there are no `hierarchies` from which to work out more. `benchmarked` gives the
+    `kind` and `dimensions` of a benchmark, and `adjustment` applies it while the draws are being made.
     """
 
     def __init__(
@@ -34,6 +36,7 @@ class ForecastPlan:
         lower: float | None = None,
         upper: float | None = None,
         include_estimates: bool = False,
+        benchmarked: dict[str, Any] | None = None,
     ) -> None:
         self.fitted, self.horizon, self.model = fitted, horizon, fitted.model
         self.hierarchies: dict[Path, Any] = {}
@@ -51,6 +54,11 @@ class ForecastPlan:
             for variable in self.drawn
         )
         self.layouts = dict.fromkeys((variable.path for variable in self.drawn), self.ahead.dimensions)
+        self.benchmarked = self.options["benchmarked"] = benchmarked
+        self.adjustment: Any = None
+        if benchmarked is not None:
+            aggregates = Variable(AGGREGATE, tuple(benchmarked["dimensions"]), "cells")
+            self.drawn, self.variables = (*self.drawn, aggregates), (*self.variables, aggregates)
         self.cells_per_draw = max(prod(self.ahead.shape), prod(fitted.y.shape))
         shown = self._after(fitted_size) if include_estimates and self.size is not None else self.size
         self.exposure = shown if self.size_name == "exposure" else None
@@ -91,6 +99,8 @@ class ForecastPlan:
     def draw(self, get: Draws, rows: slice, rng: np.random.Generator) -> Batch:
         """Each of `drawn`, for these draws of the fit. Counts come last, so exposure does not alter the rates."""
         batch = self.ahead.draw(get, rows.stop - rows.start, rng)
+        if self.adjustment is not None:
+            batch[self.ahead.cells_path], batch[AGGREGATE] = self.adjustment.apply(batch[self.ahead.cells_path])
         if self.has_y:
             size = np.ones(()) if self.size is None else self.size.to_numpy()
             if self.size is not None and self.size._has_draws:

@@ -106,4 +106,6 @@ class Forecast(Results):
     def _description(self) -> list[str]:
         heading, *lines = super()._description()
         new = self._plan.horizon.new
+        if benchmarked := getattr(self._plan, "benchmarked", None):
+            lines.append(f"  The forecast is benchmarked with {benchmarked['kind']}.")
         return [f"{heading}, for {new.name} {new.span()} (seed={self._seed})", *lines]

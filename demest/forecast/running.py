@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -60,6 +60,13 @@ def run_forecast(kind: type[Kind], plan: Any, fit: Fit, seed: Any, filename: Any
     with tempfile.TemporaryDirectory(prefix="demest-", ignore_cleanup_errors=True) as folder:
         forecast.save(path := os.path.join(folder, "forecast.nc"))
         return load(path)
+
+
+def batches(plan: Any, fit: Fit, seed: int) -> Iterator[Batch]:
+    """The draws that `run_forecast` would make with this seed, a tile at a time."""
+    fit._require_draws()
+    tiles = _Tiles(plan, fit, seed)
+    return map(tiles._draw, range(0, fit.n_iteration, tiles._length))
 
 
 class _Tiles:

@@ -58,15 +58,21 @@ def plan_ties(hierarchy: HierarchyPlan, y: DemographicArray, size: np.ndarray | 
     return TiedPlan(hierarchy, cells, sizes, ties, has_benchmark=benchmark is not None)
 
 
+def check_link(what: str, likelihood: object) -> None:
+    """Ties know the log, logit and identity links, and parameters that are means."""
+    if type(likelihood) not in _LINKS or getattr(likelihood, "boxcox", 0):
+        obstacle = "a Box-Cox link" if type(likelihood) in _LINKS else f"`{type(likelihood).__name__}`"
+        raise DemographicError(f"{what} cannot be combined with {obstacle}.", "Leave out one of the two.")
+
+
 def check_can_be_tied(hierarchy: HierarchyPlan, benchmark: object) -> None:
     """Refuse the kinds of model that the sampler of ties does not know."""
     what, likelihood = "Subtotals" if benchmark is None else "Benchmarks", hierarchy.resolved.likelihood
+    check_link(what, likelihood)
     obstacles = {
         "a Normal likelihood with `sd = 0`": hierarchy.is_exact,
         "`lower` or `upper`": hierarchy.is_bounded,
         "gamma variation": "shape" in hierarchy.outcome.scales,
-        f"`{type(likelihood).__name__}`": type(likelihood) not in _LINKS,
-        "a Box-Cox link": bool(getattr(likelihood, "boxcox", 0)),
     }
     for obstacle, applies in obstacles.items():
         if applies:

@@ -99,7 +99,7 @@ class Fit(Results):
         data               New values of covariates: a DataFrame, or a dict of them by term.
         include_estimates  Put the fitted periods in front of the forecast ones.
         lower, upper       Bounds on the new rates, probabilities or means, in place of the model's.
-        aggregate          A benchmark for the new cells.
+        aggregate          A benchmark for the new cells, which shifts those of each group alike in each draw.
         filename           Write the forecast to this file, block by block, and read it from there.
         """
         from demest.forecast import predict

@@ -24,6 +24,19 @@ cdef class Aggregates(Part):
         """`n_earlier` counts the times that it was asked for before, and `out` holds the last answer."""
         memcpy(out, self.weights + self.start[j], (self.start[j + 1] - self.start[j]) * sizeof(double))
 
+    def values(self, theta):
+        """The aggregates of each row of a contiguous array of the groups' cells."""
+        result = np.empty((len(theta), self.n_group))
+        cdef const double* cells = <double*> address(theta)
+        cdef double* out = <double*> address(result)
+        cdef Py_ssize_t row, j
+        for row in range(len(theta)):
+            for j in range(self.n_group):
+                out[row * self.n_group + j] = self.value(j, cells + row * self.start[self.n_group] + self.start[j])
+        if self.failed:
+            raise self.error
+        return result
+
 
 cdef class LifeExpectancies(Aggregates):
     """The cells of a group are in order of age, with equally many at each, and their weights sum to 1 at each age.
