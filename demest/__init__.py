@@ -5,6 +5,7 @@ from demest.account.simulation import simulate_account
 from demest.backtesting import Backtest, backtest
 from demest.checking.simulation import Simulation, simulate_model
 from demest.checking.study import SimulationStudy, simulation_study
+from demest.counts import estimate_counts
 from demest.estimate import estimate_model
 from demest.forecast import Forecast
 from demest.imputed import estimate_imputed
@@ -104,6 +105,7 @@ __all__ = [
     "backtest",
     "equivalent_sample",
     "estimate_account",
+    "estimate_counts",
     "simulate_account",
     "estimate_imputed",
     "estimate_model",

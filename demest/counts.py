@@ -42,7 +42,7 @@ def estimate_counts(
     datasets      Counts by name. Each may lack dimensions, have coarser groups, cover part of `y`, or miss cells.
     concordances  From the labels of `y` to those of a data set: {"tax": {"region": concordance}}.
 
-    The other options are those of `estimate_model`, with 300 iterations of burn-in by default.
+    The other options are those of `estimate_model`, except that 800 draws of each chain are kept by default.
     """
     from demest.plan.count_checks import warn_unless_pinned
 

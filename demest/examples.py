@@ -8,7 +8,7 @@ import pandas as pd
 from dembase import Counts, Movements, Values, project
 from dembase.checks import generator
 
-__all__ = ["Country", "Emigration", "Mortality", "Obesity", "country", "emigration", "mortality", "obesity"]
+__all__ = ["Administrative", "Country", "Emigration", "Mortality", "Obesity", "administrative", "country", "emigration", "mortality", "obesity"]
 
 _SEXES = ["Female", "Male"]
 _REGION_SIZES = {
@@ -73,6 +73,23 @@ class Country:
     arrivals: Counts
     departures: Counts
     truth: Movements
+
+
+@dataclass(frozen=True, eq=False)
+class Administrative:
+    """Simulated sources for a population by `age`, `sex`, `district` and `year`, and the `truth` behind them.
+
+    `health` is the most consistent of the three local sources, except that it misses most students in Elm. `tax` has
+    ages 15 and over. `electoral` has ages 20 and over, in the last year and without sex. `national` is accurate, and has
+    no districts. `districts` says which have a `university`.
+    """
+
+    health: Counts
+    tax: Counts
+    electoral: Counts
+    national: Counts
+    truth: Counts
+    districts: pd.DataFrame
 
 
 def mortality(*, seed: int | None = 0) -> Mortality:
@@ -175,6 +192,43 @@ def country(*, seed: int | None = 0) -> Country:
 
     flows = table("births"), table("deaths"), table("arrivals", 0.8), table("departures", 0.7)
     return Country(table("population", 0.98), *flows, truth)
+
+
+def administrative(*, seed: int | None = 0) -> Administrative:
+    """Simulated registers of people aged 0-4, 5-9, ..., 75+ in twelve invented districts, in 2023 and 2024."""
+    rng = generator(seed)
+    starts, n = np.arange(0, 80, 5), len(_DISTRICTS)
+    coords = {"age": _age_labels(starts), "sex": _SEXES, "district": _DISTRICTS, "year": [2023, 2024]}
+    age, male, district, t = np.ix_(_midpoints(starts), [0, 1], range(n), range(2))
+    university, student_age = np.isin(_DISTRICTS, ["Alder", "Elm", "Larch", "Pine"]), (age > 15) & (age < 25)
+
+    sizes = np.array([400, 25, 60, 130, 15, 45, 200, 80, 30, 160, 100, 50])[district] * 1000
+    shape = np.where(university[district], 0.45, -0.15) * student_age + rng.normal(0, 0.05, (len(starts), 1, n, 1))
+    expected = sizes * _age_sex_shares(starts)[..., None, None] * np.exp(shape + 0.01 * t)
+    truth = rng.poisson(expected * np.exp(rng.normal(0, 0.02, expected.shape)))
+
+    def listed(counts: np.ndarray, coverage: np.ndarray, spread: float) -> np.ndarray:
+        return rng.poisson(counts * coverage * np.exp(rng.normal(0, spread, counts.shape)))
+
+    enrolled = 0.98 - (0.07 + 0.08 * male) * np.exp(-(((age - 26) / 10) ** 2))
+    enrolled = enrolled * np.where(student_age & (district == _DISTRICTS.index("Elm")), 0.7, 1)
+    earning = 0.92 + 0.04 * male - 0.5 * np.exp(-(((age - 15) / 6) ** 2))
+    voting = 0.96 - 0.3 * np.exp(-(age[4:, 0] - 20) / 10)
+    everywhere = truth.sum(axis=2)
+    return Administrative(
+        Counts(listed(truth, enrolled, 0.012), coords),
+        Counts(listed(truth[3:], earning[3:], 0.06), coords | {"age": _age_labels(starts)[3:]}),
+        Counts(
+            listed(truth[4:, :, :, 1:].sum(axis=1), voting, 0.04),
+            {"age": _age_labels(starts)[4:], "district": _DISTRICTS, "year": [2024]},
+        ),
+        Counts(
+            rng.binomial(everywhere, 0.98) + rng.poisson(0.02 * everywhere),
+            {name: coords[name] for name in ("age", "sex", "year")},
+        ),
+        Counts(truth, coords),
+        pd.DataFrame({"district": _DISTRICTS, "university": university}),
+    )
 
 
 def _age_labels(starts: np.ndarray) -> list[str]:

@@ -44,7 +44,9 @@ def why_no_likelihood(results: Results) -> str | None:
         return "Its draws come from different data sets. Use one of the fits that were pooled."
     if results._kind != "model":
         return "It needs a fit from estimate_model(), in which each datum has one cell and one parameter of its own."
-    if results.model.aggregate is not None or results._plan.y._subtotals:
+    if getattr(results._plan.model.likelihood, "rounded", False):
+        return "Its data are randomly rounded. To compare models, fit them without `rounded = TRUE`."
+    if results._plan.tied is not None:
         return "A benchmark or a subtotal ties cells together, so none can be left out alone. Fit the model without it."
     return None
 

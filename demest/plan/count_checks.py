@@ -67,8 +67,6 @@ def check_datasets(data_models: Sequence[spec.Model], datasets: Mapping[str, Cou
                 f"There is a data model for `{name}`, which is not in `datasets`.", suggestion(name, map(str, datasets))
             )
         _check_counts(name, datasets[name])
-        if datasets[name]._subtotals:
-            raise DemographicError(f"`{name}` has subtotals.", "Supply them as a data set of their own.")
         if np.isnan(datasets[name].to_numpy()).all():
             raise DemographicError(f"Every cell of `{name}` is missing.", "Leave it out, with its model.")
     if unused := [f"`{name}`" for name in datasets if all(model.name != name for model in data_models)]:
@@ -103,6 +101,8 @@ def _check_counts(name: str, array: Any) -> None:
     check_array(name, array)
     if not isinstance(array, Counts):
         raise DemographicError(f"`{name}` must be Counts, and it is Values.", "Read it with Counts.")
+    if array._subtotals:
+        raise DemographicError(f"`{name}` has subtotals.", "Supply them as a data set of their own.")
     if summary := array._find("iteration") or array._find("quantile"):
         raise DemographicError(
             f"`{name}` has the dimension `{summary.name}`, but a model needs one value for each cell.",

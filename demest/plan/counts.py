@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from demest.plan.factors import plan_data_model, plan_system_model, structural_c
 from demest.plan.hierarchy import HierarchyPlan
 from demest.plan.link import FactorPlan, LinkPlan
 from demest.plan.matching import match, summing
-from demest.plan.model import plan_model
+from demest.plan.model import ModelPlan
 from demest.plan.plan import Path, Variable
 from demest.sampler.chain import Chain
 from demest.sampler.counting import CountSampler
@@ -43,11 +42,10 @@ def plan_counts(
     return CountsPlan(model, y, exposure, sources, concordances)
 
 
-def plan_rounded(model: spec.Model, y: Counts, exposure: Counts | None = None, weights: Any = None) -> CountsPlan:
-    """The plan of a Poisson model for randomly rounded counts, which are then the one source for the true counts."""
-    checked = plan_model(model, y, exposure, weights)
-    source = source_of(_rounding(model), y, np.arange(y.to_numpy().size))
-    return CountsPlan(model, y, checked.exposure, [source], {}, rounded=True)
+def plan_rounded(plan: ModelPlan) -> CountsPlan:
+    """The plan of a Poisson model for randomly rounded counts, which are the one source for the true counts."""
+    source = source_of(_rounding(plan.model), plan.y, np.arange(plan.y.to_numpy().size))
+    return CountsPlan(plan.model, plan.y, plan.exposure, [source], {}, rounded=True)
 
 
 def _rounding(model: spec.Model) -> spec.Model:
@@ -65,7 +63,7 @@ class CountsPlan:
     then the counts behind rounded sources. `place` gives where each cell of y is among them.
     """
 
-    weights = None
+    weights = tied = None
     default_n_burnin, default_n_sim = 200, 800
 
     def __init__(
@@ -79,7 +77,7 @@ class CountsPlan:
     ) -> None:
         self.model, self.y, self.exposure, self.concordances = model, y, exposure, dict(concordances)
         self.sources = {source.model.name: source for source in sources}
-        self.datasets = {name: source.dataset for name, source in self.sources.items()}
+        self.datasets = {} if rounded else {name: source.dataset for name, source in self.sources.items()}
         given = y.to_numpy().ravel()
         self.size = np.ones(given.size) if exposure is None else exposure.to_numpy().ravel()
         self.is_binomial = isinstance(model.likelihood, spec.Binomial)

@@ -187,10 +187,9 @@ def _plan_follower(
     follower = _FOLLOWERS.get(type(model.likelihood))
     if follower is None:
         raise _unusable(model, "a model of counts that are themselves estimated")
-    if model.aggregate is not None:
-        fix = "Supply the benchmark as a data set, with a model such as NormalFixed."
+    if getattr(model.likelihood, "boxcox", 0):
         raise DemographicError(
-            f"The model of `{model.name}` cannot have an `aggregate` when counts are estimated.", fix
+            f"The model of `{model.name}` cannot have a Box-Cox link when counts are estimated.", "Leave `boxcox` out."
         )
     if layout._subtotals:
         fix = "Supply them as a data set of their own."

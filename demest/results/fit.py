@@ -46,9 +46,11 @@ class Fit(Results):
 
     @classmethod
     def _plan_from(cls, **inputs: Any) -> Any:
+        from demest.plan.counts import plan_rounded
         from demest.plan.model import plan_model
 
-        return plan_model(**inputs)
+        plan = plan_model(**inputs)
+        return plan_rounded(plan) if getattr(plan.model.likelihood, "rounded", False) else plan
 
     @property
     def complete(self) -> bool:
