@@ -77,8 +77,9 @@ def backtest(
         results = [replace(tasks[0], settings=settings | {"executor": executor, "progress": progress}).run()]
     else:
         results = map_tasks(_Origin.run, tasks, executor=executor, progress=progress, label="Origins")
-    if failed := [time.labels[last] for last, (converged, _) in zip(lasts, results, strict=True) if not converged]:
-        warn(f"The fits up to {listing(failed)} have not converged, so the scores are rough. Raise `n_sim`.")
+    if failed := {time.labels[last]: fault for last, (fault, _) in zip(lasts, results, strict=True) if fault}:
+        faults = "".join(f"\n  {origin}: {fault}" for origin, fault in failed.items())
+        warn(f"The fits up to {listing(failed)} have not converged, so the scores are rough. Raise `n_sim`.{faults}")
     scored = {name: Scored.joined([tables[name] for _, tables in results]) for name in results[0][1]}
     return Backtest(scored, probs, converged=not failed, seed=seed)
 
@@ -132,8 +133,8 @@ class _Origin:
             if np.isnan(self._measured(name, self._observed(self._held_out), self._held_out).to_numpy()).all():
                 raise DemographicError(f"`{name}` has only missing values after {self.time.labels[self.last]}.")
 
-    def run(self) -> tuple[bool, dict[str, Scored]]:
-        """Whether the fit converged, and the scores of each measure."""
+    def run(self) -> tuple[str, dict[str, Scored]]:
+        """What kept the fit from converging, if anything, and the scores of each measure."""
         fitted, held_out = range(self.last + 1), self._held_out
         size_name = "weights" if isinstance(self.size, Values) else "exposure"
         inputs = {"model": model_until(self.model, self.time, self.last), "y": y_until(self.y, self.time, self.last)}
@@ -148,7 +149,12 @@ class _Origin:
                 idle = self.idle.take(held_out, self.y._axis(self.time.name))
                 after = after._build(np.where(idle, np.nan, after.to_numpy()), after.dimensions)
             scored[name] = score_cells(self._measured(name, drawn, held_out), after, before, self.time.name, self.probs)
-        return fit.summary().converged, scored
+        summary = fit.summary()
+        if summary.converged:
+            return "", scored
+        table = summary.to_frame().sort_values("ess", na_position="first")
+        least = f"{table['parameter'].iloc[0]} has {table['ess'].iloc[0]:,.0f} effective draws"
+        return f"{least}, and R-hat is up to {table['rhat'].max():.3f}.", scored
 
     def _observed(self, periods: range) -> Any:
         return between(self.y, self.time.name, periods)

@@ -153,7 +153,7 @@ def test_a_random_walk_with_drift_in_closed_form():
 def test_counts(likelihood):
     y, size = np.array([3, 6, 4]), np.array([10, 12, 9, 20, 40])
     prior = (
-        f"DLM(level = Level(0.3), trend = NULL, damp = NULL, start = 0.5, error = Error(scale = HalfT(scale = 0.3)))"
+        "DLM(level = Level(0.3), trend = NULL, damp = NULL, start = 0.5, error = Error(scale = HalfT(scale = 0.3)))"
     )
     model = Model(f"y ~ {likelihood}(mean ~ time)", "(Intercept) ~ ExchFixed(sd = 0.5)", f"time ~ {prior}")
     exposure = Counts(size, {"time": YEARS[:5]})
@@ -246,7 +246,7 @@ def test_new_rows_of_a_factor_interaction_use_the_right_columns():
     """R picks the wrong columns when a factor has more than two levels."""
     kind, x = np.array(list("abcabcabccab")), np.arange(12.0)
     truth = pd.Series(kind).map({"a": 1, "b": -2, "c": 4}) + x * pd.Series(kind).map({"a": 0.5, "b": 1, "c": -1})
-    table = pd.DataFrame({"time": range(2001, 2013), "kind": kind, "x": x})
+    table = pd.DataFrame({"time": range(2001, 2013), "kind": kind, "x": x})  # noqa: F841
     model = Model("y ~ Normal(mean ~ time, sd = 0.001)", f"time ~ Exch(Covariates(mean ~ kind * x, table), {NONE})")
     fit = estimate_model(model, Values(truth[:9].to_numpy(), {"time": range(2001, 2010)}), seed=1)
     assert fit.predict(n=3, seed=1).mean.to_numpy().mean(axis=1) == pytest.approx(truth[9:].to_numpy(), abs=0.005)
