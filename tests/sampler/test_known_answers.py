@@ -212,7 +212,11 @@ CASES = {
         "region ~ Flat()",
         f"time ~ Exch(Covariates(mean ~ x, years, coef = Flat()), {E})",
     ],
-    flat_scales: ["time + region", "time ~ Exch(error = Error(scale = Flat('variance')))", "region ~ ExchFixed(sd = 0.7)"],
+    flat_scales: [
+        "time + region",
+        "time ~ Exch(error = Error(scale = Flat('variance')))",
+        "region ~ ExchFixed(sd = 0.7)",
+    ],
     flat_starts: [
         "time * region",
         "(Intercept) ~ Flat()",
@@ -309,7 +313,11 @@ def test_the_normal_sd(sd):
     centre = np.nan_to_num(y)
 
     def model(p):
-        own = {"free": lambda: scale(p, "likelihood/sd"), "zero": lambda: 0, "flat": lambda: p.flat("likelihood/sd", 0.3)}
+        own = {
+            "free": lambda: scale(p, "likelihood/sd"),
+            "zero": lambda: 0,
+            "flat": lambda: p.flat("likelihood/sd", 0.3),
+        }
         return exchangeable(p, 1) + scale(p, "prior/sd") * p.normal(T, R), own[sd]() / np.sqrt(weights)[..., None, None]
 
     option = {"free": f"priorSD = {H}", "zero": "sd = 0", "flat": "priorSD = Flat()"}[sd]

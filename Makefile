@@ -1,0 +1,50 @@
+# Every target sets up .venv and compiles the samplers by itself.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := setup.py $(wildcard demest/sampler/*.pyx demest/sampler/*.px[di] demest/sampler/*.h)
+# Each test process has a core of its own.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile
+
+.PHONY: build demo test test-slow test-checked lint benchmark benchmark-all dist clean
+
+build: $(VENV)/.built
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "setuptools>=77" "Cython>=3.1" "numpy>=2.0"
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	$(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[test,lint]"
+	touch $@
+
+$(VENV)/.built: $(VENV)/.installed $(SOURCES)
+	$(BIN)/python setup.py --quiet build_ext --inplace
+	touch $@
+
+$(VENV)/.peers: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[benchmark]"
+	touch $@
+
+demo: build
+	$(BIN)/python vignettes/life_expectancy.py
+
+test: build
+	$(PYTEST)
+
+test-slow: build
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: build $(VENV)/.peers
+	$(BIN)/python benchmarks/speed.py
+
+dist: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet build
+	$(BIN)/python -m build
+
+clean:
+	rm -rf build dist output $(VENV)/.built demest/sampler/*.so
