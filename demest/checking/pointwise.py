@@ -46,6 +46,8 @@ def why_no_likelihood(results: Results) -> str | None:
         return "It needs a fit from estimate_model(), in which each datum has one cell and one parameter of its own."
     if getattr(results._plan.model.likelihood, "rounded", False):
         return "Its data are randomly rounded. To compare models, fit them without `rounded = TRUE`."
+    if results._plan.hierarchies["model",].outcome.cell_parameters:
+        return "Each cell's dispersion follows its own datum, and is not integrated out. Try a backtest instead."
     if results._plan.tied is not None:
         return "A benchmark or a subtotal ties cells together, so none can be left out alone. Fit the model without it."
     return None

@@ -42,7 +42,8 @@ def with_fresh_cells(
     cells, get = CellDraws(hierarchy), drawn.__getitem__
     theta = cells.draw_cells(cells.cell_means(cells.stored_effects(get), n), get, rng)
     stored = theta.transpose(0, *(1 + cells.dims.index(name) for name in hierarchy.layout.dims))
-    return {**drawn, cells.cells_path: np.ascontiguousarray(stored)}
+    own = {(*cells.prefix, "likelihood", k): x for k, x in hierarchy.outcome.draw_own(stored.shape, rng).items()}
+    return {**drawn, **own, cells.cells_path: np.ascontiguousarray(stored)}
 
 
 def draw_scale(law: ScaleLaw, n: int, rng: np.random.Generator) -> np.ndarray:

@@ -53,7 +53,9 @@ class CellDraws:
         return self._per_draw(get((*self.prefix, "prior", "sd")) if law.is_free else law.typical)
 
     def own_parameter(self, get: Draws) -> np.ndarray | None:
-        """The likelihood's own parameter, if it has one."""
+        """The likelihood's own parameter, if it has one. Where each cell has its own, new cells have none yet."""
+        for name in self.outcome.cell_parameters if self.dimensions == self.fitted.dimensions else ():
+            return self._aligned(get((*self.prefix, "likelihood", name)), self.fitted.layout.dims)
         for name, law in self.outcome.scales.items():
             return self._per_draw(get((*self.prefix, "likelihood", name)) if law.is_free else law.typical)
         return None

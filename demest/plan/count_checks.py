@@ -30,9 +30,9 @@ _TIGHT = 0.5
 def check_system(model: spec.Model, y: Counts, exposure: Counts | None) -> Counts | None:
     """Refuse a system model, start or exposure that cannot be used, and return the exposure in the layout of y."""
     _check_model("`model`", model)
-    if not isinstance(model.likelihood, spec.Poisson | spec.Binomial):
+    if not isinstance(model.likelihood, spec.Poisson | spec.CMP | spec.Binomial):
         raise DemographicError(
-            f"The model of the true counts must be Poisson or Binomial, not `{type(model.likelihood).__name__}`.",
+            f"The model of the true counts must be Poisson, CMP or Binomial, not `{type(model.likelihood).__name__}`.",
             "Models of how a source measures the true counts belong in `data_models`.",
         )
     _check_counts("y", y)

@@ -19,7 +19,7 @@ from demest.plan.outcomes import refuse
 from demest.plan.plan import Path, Variable
 from demest.plan.propriety import check_proper
 from demest.plan.scales import LARGEST, SMALLEST, ScaleLaw, scale_law
-from demest.sampler import biases, followers, sources
+from demest.sampler import biases, boxcox, followers, sources
 from demest.sampler.scales import Law, Scales
 from demest.spec.likelihoods.likelihood import Hierarchical
 from demest.spec.resolve import resolve, scale_and_centre
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 _FOLLOWERS: dict[type, Any] = {
     spec.Poisson: followers.PoissonFollower,
+    spec.CMP: boxcox.BoxCoxFollower,
     spec.Binomial: followers.BinomialFollower,
     spec.Normal: followers.NormalFollower,
 }
@@ -210,6 +211,8 @@ def _plan_follower(
     check_proper(hierarchy)
     if "shape" in hierarchy.outcome.scales:
         follower = followers.GammaFollower
+    if hierarchy.outcome.power:
+        follower = boxcox.BoxCoxFollower
     build = partial(_build_follower, follower, hierarchy, hierarchy.position[seen], floor)
     return FactorPlan(seen, count, size, build, hierarchy.variables, hierarchy)
 

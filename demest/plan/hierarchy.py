@@ -116,8 +116,11 @@ class HierarchyPlan:
     def _bounds(self) -> tuple[float, float]:
         least, most = self.resolved.likelihood.parameter_range  # type: ignore[attr-defined]
         given = self.resolved.lower, self.resolved.upper
-        lower = -math.inf if given[0] is None or given[0] <= least else float(self.outcome.link(given[0]))
+        lower = float(self.outcome.link(least if given[0] is None else max(least, given[0])))
         upper = math.inf if given[1] is None or given[1] >= most else float(self.outcome.link(given[1]))
+        if self.noise.is_zero and self.outcome.power:
+            fact = "The link has a lower limit, which the sum of the terms would have to respect in every cell."
+            raise DemographicError("A Box-Cox link cannot have `prior_sd = 0`.", fact, "Give it a small value.")
         if self.noise.is_zero and (self.is_exact or math.isfinite(lower) or math.isfinite(upper)):
             raise DemographicError(
                 ("`sd = 0` needs" if self.is_exact else "Bounds need") + " normal variation between cells.",
@@ -162,7 +165,8 @@ class HierarchyPlan:
     @property
     def variables(self) -> tuple[Variable, ...]:
         """What is stored with each draw. Fixed scales and fixed terms are not."""
-        stored = [Variable((*self.prefix, "likelihood", self.outcome.name), self.stored_dimensions, "cells")]
+        per_cell = (self.outcome.name, *self.outcome.cell_parameters)
+        stored = [Variable((*self.prefix, "likelihood", name), self.stored_dimensions, "cells") for name in per_cell]
         own = [name for name, law in self.outcome.scales.items() if law.is_free]
         stored += [Variable((*self.prefix, "likelihood", name), (), "scale") for name in own]
         stored += [Variable((*self.prefix, "prior", "sd"), (), "scale")] * self.noise.is_free
@@ -183,17 +187,19 @@ class HierarchyPlan:
             if term.known.any():
                 mu += term.known[element_index(self.layout.lengths, term.stored_dims, self.layout.dims)]
         arguments = (likelihood, Scales([self.noise]), self.outcome.start(self.y, self.size), mu, run_length)
+        # Anchors follow changing data by steps on the log scale, which could pass the limit of a Box-Cox link.
+        following = self.changing and not self.outcome.power
         if not self.is_bounded:
-            return Cells(*arguments, self.changing)
+            return Cells(*arguments, following)
         idle = self.size == 0
         exact = ~idle & self.is_exact
         lower, upper = np.where(exact, self.y, self.lower), np.where(exact, self.y, self.upper)
-        return BoundedCells(*arguments, self.changing, lower=lower, upper=upper, idle=idle)
+        return BoundedCells(*arguments, following, lower=lower, upper=upper, idle=idle)
 
     def build(self) -> tuple[Hierarchy, dict[Path, np.ndarray]]:
         """The sampler for one chain, and a view of each of `variables` within it."""
         cells = self._build_cells()
-        views = [cells.parameters]
+        views = [cells.parameters, *(cells.likelihood.state[name] for name in self.outcome.cell_parameters)]
         for i, law in enumerate(self.outcome.scales.values()):
             views += [cells.likelihood.scales.state["value"][i : i + 1]] if law.is_free else []
         views += [cells.noise.state["value"]] * self.noise.is_free

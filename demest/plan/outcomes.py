@@ -13,7 +13,11 @@ from dembase.dimension import Dimension
 from demest import spec
 from demest.plan.scales import ScaleLaw, scale_law, shrinkage_law
 from demest.sampler import likelihood as compiled
+from demest.sampler.boxcox import BoxCoxPoisson, Cmp
+from demest.sampler.cmp import draw_counts, log_normalisers
 from demest.sampler.scales import Scales
+from demest.spec.likelihoods import boxcox
+from demest.spec.likelihoods.cmp import LOG_DISPERSION_LIMIT
 from demest.spec.likelihoods.likelihood import Likelihood
 from demest.spec.resolve import ResolvedModel
 
@@ -55,6 +59,10 @@ class Outcome:
         self.y_name = model.name
         # The likelihood's own parameter, by the name under which it is stored.
         self.scales: dict[str, ScaleLaw] = {}
+        # Or one that each cell has, by its name in the state of the compiled likelihood.
+        self.cell_parameters: tuple[str, ...] = ()
+        # The power of a Box-Cox link, or 0 for any other.
+        self.power: float = getattr(model.likelihood, "boxcox", 0)
 
     def link(self, theta: Any) -> Any:
         """The parameter on the scale where terms add up."""
@@ -63,6 +71,10 @@ class Outcome:
     def inverse_link(self, eta: Any) -> Any:
         """The inverse of `link`."""
         raise NotImplementedError
+
+    def draw_own(self, shape: tuple[int, ...], rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Each of `cell_parameters`, from its prior."""
+        return {}
 
     def simulate(self, theta: np.ndarray, size: Any, rng: np.random.Generator, own: Any = None) -> np.ndarray:
         """New data, which are missing where `size` is."""
@@ -117,11 +129,10 @@ class PoissonOutcome(Outcome, likelihood=spec.Poisson):
             self.scales["shape"] = shrinkage_law(variation.median)
 
     def link(self, theta: Any) -> Any:
-        with np.errstate(divide="ignore"):
-            return np.log(theta)
+        return boxcox.link(theta, self.power)
 
     def inverse_link(self, eta: Any) -> Any:
-        return np.exp(eta)
+        return boxcox.inverse_link(eta, self.power)
 
     def _simulate(self, theta: np.ndarray, size: np.ndarray, rng: np.random.Generator, own: Any) -> np.ndarray:
         # NumPy refuses a mean near the largest integer. By then a Poisson variable is its mean to nine digits.
@@ -135,7 +146,7 @@ class PoissonOutcome(Outcome, likelihood=spec.Poisson):
 
     def start(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         overall = (y.sum() + 0.5) / (size.sum() or 0.5)
-        return np.log((y + 0.5) / (size + 0.5 / overall))
+        return self.link((y + 0.5) / (size + 0.5 / overall))
 
     def open_side(self, y: np.ndarray, size: np.ndarray) -> np.ndarray:
         return -1.0 * (y == 0)
@@ -143,6 +154,8 @@ class PoissonOutcome(Outcome, likelihood=spec.Poisson):
     def compile(self, y: np.ndarray, size: np.ndarray, run_length: int, changing: bool, constrained: bool) -> Any:
         if self.scales:
             return compiled.NegativeBinomial(y, size, run_length, Scales([self.scales["shape"]]), changing)
+        if self.power:
+            return BoxCoxPoisson(y, size, run_length, self.power, changing)
         return compiled.Poisson(y, size, run_length, None, changing)
 
     def check(self, y: np.ndarray, size: np.ndarray, dimensions: Sequence[Dimension]) -> None:
@@ -151,6 +164,38 @@ class PoissonOutcome(Outcome, likelihood=spec.Poisson):
         headline = f"`{self.y_name}` has events in cells with no exposure."
         fix = "Give those cells a small exposure such as 0.5, merge them with others, or make them missing."
         refuse((y > 0) & (size == 0), y, dimensions, headline, fix)
+
+
+class CmpOutcome(PoissonOutcome, likelihood=spec.CMP):
+    """`own` holds each cell's dispersion. New cells, for which it is None, draw theirs from its prior."""
+
+    def __init__(self, model: ResolvedModel) -> None:
+        super().__init__(model)
+        assert isinstance(model.likelihood, spec.CMP)
+        self.prior, self.cell_parameters = model.likelihood.dispersion, ("dispersion",)
+
+    def draw_own(self, shape: tuple[int, ...], rng: np.random.Generator) -> dict[str, np.ndarray]:
+        from scipy.special import ndtr, ndtri
+
+        mean, sd = self.prior.mean, self.prior.sd
+        low, high = (ndtr((side * LOG_DISPERSION_LIMIT - mean) / sd) if sd else 0.5 for side in (-1, 1))
+        return {"dispersion": np.exp(mean + sd * ndtri(rng.uniform(low, high, shape)))}
+
+    def _simulate(self, theta: np.ndarray, size: np.ndarray, rng: np.random.Generator, own: Any) -> np.ndarray:
+        own = self.draw_own(theta.shape, rng)["dispersion"] if own is None else np.broadcast_to(own, theta.shape)
+        return draw_counts((theta * size).ravel(), own.astype(float).ravel(), rng).reshape(theta.shape)
+
+    def log_density(self, y: Any, theta: Any, size: Any, own: Any = None) -> np.ndarray:
+        from scipy.special import gammaln, xlogy
+
+        assert own is not None, "the density of a count depends on its cell's dispersion"
+        mean, own = np.broadcast_arrays(theta * size, np.asarray(own, dtype=float))
+        normaliser = log_normalisers(boxcox.link(mean, 0).flatten(), own.flatten()).reshape(mean.shape)
+        return own * (xlogy(y, mean) - gammaln(y + 1)) - normaliser
+
+    def compile(self, y: np.ndarray, size: np.ndarray, run_length: int, changing: bool, constrained: bool) -> Any:
+        law = {"centre": self.prior.mean, "spread": self.prior.sd, "limit": LOG_DISPERSION_LIMIT}
+        return Cmp(y, size, run_length, self.power, changing, **law, unconstrained=not constrained)
 
 
 class BinomialOutcome(Outcome, likelihood=spec.Binomial):

@@ -21,7 +21,7 @@ from demest.sampler.tie_cells import Link, TiedCells
 from demest.sampler.tie_hierarchy import TiedHierarchy
 from demest.sampler.tie_noise import CellMove, NoiseMove
 from demest.sampler.tie_term import TermMove
-from demest.spec import AgCertain, Binomial, Normal, Poisson
+from demest.spec import AgCertain, Binomial, Mix, Normal, Poisson
 
 AGGREGATE: Path = ("model", "aggregate", "value")
 # Arrays of doubles that a chain holds for each cell, beyond those of a model without ties.
@@ -73,6 +73,7 @@ def check_can_be_tied(hierarchy: HierarchyPlan, benchmark: object) -> None:
         "a Normal likelihood with `sd = 0`": hierarchy.is_exact,
         "`lower` or `upper`": hierarchy.is_bounded,
         "gamma variation": "shape" in hierarchy.outcome.scales,
+        "a `Mix` prior": any(isinstance(term.prior, Mix) for term in hierarchy.terms),
     }
     for obstacle, applies in obstacles.items():
         if applies:

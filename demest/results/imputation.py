@@ -43,5 +43,7 @@ class Imputed(LazyRows):
         rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(IMPUTATION_STREAM, start, cell_tile)))
         theta = pick(self._theta, cells, rows)
         size = np.ones(theta.shape[1]) if self._size is None else self._size[cells]
-        own = None if self._own is None else self._own[rows][:, None]
+        own = self._own
+        if own is not None:
+            own = pick(own, cells, rows) if len(own.shape) > 1 else own[rows][:, None]
         return self._outcome.simulate(theta, size, rng, own)

@@ -280,8 +280,8 @@ class Results:
 
     def _own_parameters(self, prefix: Path) -> Iterator[Rows]:
         """The draws of the likelihood's own parameter, if it has one."""
-        paths = ((*prefix, "likelihood", name) for name in ("sd", "shape"))
-        return (self._draws[path] for path in paths if path in self._draws)
+        paths = ((*prefix, "likelihood", name) for name in ("sd", "shape", "dispersion"))
+        return (self._quantities[path].rows() for path in paths if path in self._draws)
 
 
 class NoSuchResult(DemographicError, AttributeError):

@@ -3,6 +3,7 @@
 from libc.math cimport isnan
 from libc.stdint cimport int64_t
 
+from demest.sampler.cmp cimport draw_count
 from demest.sampler.followers cimport Follower
 from demest.sampler.part cimport Sampler, address
 from demest.sampler.variates cimport bitgen_t, uniform
@@ -64,6 +65,7 @@ cdef class CountSampler(Sampler):
     cdef const int* position
     cdef const double* size
     cdef const double* parameters
+    cdef const double* dispersion  # NULL unless the counts are CMP
     cdef double* stored
     cdef bint binomial
     cdef binomial_t work
@@ -75,6 +77,9 @@ cdef class CountSampler(Sampler):
         self.n_unseen, self.unseen = len(unseen), self.hold_index(unseen)
         self.position, self.size = self.hold_index(position), self.hold(size)
         self.parameters = (<Follower?> link.factors[0]).hierarchy.cells.stored
+        dispersion = link.factors[0].hierarchy.cells.likelihood.state.get("dispersion")
+        if dispersion is not None:
+            self.dispersion = <double*> address(dispersion)
         self.drawn = np.zeros(self.n)
         self.stored = <double*> address(self.drawn)
 
@@ -100,6 +105,8 @@ cdef class CountSampler(Sampler):
             count = theta * self.size[i]
             if self.binomial and not isnan(count):
                 count = random_binomial(step.rng, theta, <int64_t> self.size[i], &self.work)
+            elif self.dispersion != NULL:
+                count = draw_count(step.rng, count, self.dispersion[self.position[i]])
             elif count < 1e18:
                 count = random_poisson(step.rng, count)
             self.stored[self.unseen[i]] = count

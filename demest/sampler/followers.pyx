@@ -5,7 +5,7 @@ the standardised residual (eta - centre) / spread, so eta is nearly integrated o
 its own rate. This is a change of variables, exact for any centre and spread; the spread is its Jacobian.
 """
 
-from libc.math cimport INFINITY, NAN, exp, fabs, fmax, isnan, lgamma, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, fmax, lgamma, log, log1p, sqrt
 
 from demest.sampler.factor cimport Point, log_factorial, negative_binomial
 from demest.sampler.kernel_types cimport Span
@@ -66,29 +66,6 @@ cdef class Follower(Factor):
             at = self.position[i]
             counts[at], sizes[at] = points[i].count, fmax(points[i].size, self.floor)
             cells.value[at] = points[i].eta - cells.anchor[at] if self.noise > 0 else cells.mean[at]
-
-
-cdef inline double follow(Follower model, Point* point, double slope, double weight) noexcept nogil:
-    """Place eta, given the likelihood's slope at the centre and its curvature, and return eta's log prior.
-
-    A residual of NaN is found from eta instead.
-    """
-    cdef double noise = model.noise, variance = noise * noise, share = 1 / (1 + variance * weight)
-    cdef double centre = point.mean + variance * slope, gap
-    point.slope_mean, point.precision = slope, weight * share
-    if noise == 0:
-        point.eta, point.residual, point.jacobian = point.mean, 0, 1
-        return 0 if model.lower <= point.eta <= model.upper else -INFINITY
-    centre = model.lower if centre < model.lower else (model.upper if centre > model.upper else centre)
-    point.jacobian = sqrt(share)
-    if isnan(point.residual):
-        point.residual = (point.eta - centre) / (noise * point.jacobian)
-    else:
-        point.eta = centre + noise * point.jacobian * point.residual
-        if not model.lower <= point.eta <= model.upper:
-            return -INFINITY
-    gap = (point.eta - point.mean) / noise
-    return -0.5 * gap * gap
 
 
 cdef inline double damped(double slope, double variance, double rise, double run, double tangent) noexcept nogil:

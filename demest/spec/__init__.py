@@ -5,6 +5,7 @@ Importing a subclass of `base.Spec` makes it a word of the language.
 
 from demest.spec.benchmarks import AgCertain, AgFun, AgLife, AgNormal, AgPoisson
 from demest.spec.likelihoods.binomial import Binomial
+from demest.spec.likelihoods.cmp import CMP, Dispersion
 from demest.spec.likelihoods.exact import Exact
 from demest.spec.likelihoods.ln2 import LN2, InvChiSq
 from demest.spec.likelihoods.normal import Normal
@@ -27,6 +28,7 @@ from demest.spec.priors.exch import Exch
 from demest.spec.priors.exch_fixed import ExchFixed
 from demest.spec.priors.flat import Flat
 from demest.spec.priors.known import Known
+from demest.spec.priors.mix import Components, Mix, Weights
 from demest.spec.priors.spline import Spline
 from demest.spec.priors.svd import SVD
 from demest.spec.priors.zero import Zero
@@ -42,11 +44,14 @@ __all__ = [
     "BYM2",
     "Beta",
     "Binomial",
+    "CMP",
     "Cohort",
+    "Components",
     "Covariates",
     "DLM",
     "DLMS",
     "Damp",
+    "Dispersion",
     "Error",
     "Exact",
     "Exch",
@@ -59,6 +64,7 @@ __all__ = [
     "Known",
     "LN2",
     "Level",
+    "Mix",
     "Model",
     "Normal",
     "NormalFixed",
@@ -72,5 +78,6 @@ __all__ = [
     "TDist",
     "TFixed",
     "Trend",
+    "Weights",
     "Zero",
 ]

@@ -17,6 +17,7 @@ from demest.spec.base import ArgumentError, Unsuitable, bad_argument
 from demest.spec.benchmarks import AgLife, AgPoisson, Benchmark, ignored_jump
 from demest.spec.clauses import Clauses
 from demest.spec.describe import Description, describe
+from demest.spec.likelihoods.cmp import CMP
 from demest.spec.likelihoods.likelihood import Hierarchical, Likelihood
 from demest.spec.likelihoods.poisson import Poisson
 from demest.spec.literals import as_text, in_brief, value_key
@@ -176,6 +177,9 @@ def _check_against(likelihood: Likelihood, options: Mapping[str, Any]) -> None:
         name = "lower" if options["upper"] is None else "upper"
         raise bad_argument(name, "`lower` must be below `upper`.", f"They are {lower:g} and {upper:g}.")
     aggregate = options["aggregate"]
+    if aggregate is not None and isinstance(likelihood, CMP):
+        fact = "Its rates are not expected counts per unit of exposure, so they do not add up."
+        raise bad_argument("aggregate", "`CMP` cannot have a benchmark.", fact, "Use Poisson.")
     if isinstance(aggregate, AgPoisson | AgLife) and not isinstance(likelihood, Poisson):
         headline = f"`{type(aggregate).__name__}` needs a Poisson likelihood, and this one is `{kind}`."
         raise bad_argument("aggregate", headline, "Use AgNormal, AgCertain or AgFun.")

@@ -159,7 +159,7 @@ def test_dlms_shares_one_scale():
         (lambda: d.Covariates("mean ~ x"), "needs both"),
         (lambda: d.Covariates("mean ~ flg", table()), "Did you mean `flag`"),
         (lambda: d.Covariates("mean ~ x", table(), contrasts_arg={"size": "sum"}), "not in the covariate formula"),
-        (lambda: d.Poisson("mean ~ age", boxcox=0.5), "Box-Cox"),
+        (lambda: d.Poisson("mean ~ age", boxcox=-0.5), "no less than 0"),
         (lambda: d.Poisson("mean ~ age", variation="gamma"), "Gamma"),
         (lambda: d.Normal("mean ~ age", sd=1, prior_sd=2), "both `sd` and `prior_sd`"),
         (lambda: d.PoissonBinomial(98), "below 1"),

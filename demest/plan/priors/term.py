@@ -142,6 +142,10 @@ class TermPlan:
             raise DemographicError(f"The `{type(self.prior).__name__}` prior of `{self.name}` cannot be forecast.")
         return 0.0, {}
 
+    def own_moves(self, table: Any, term: Term, index: np.ndarray) -> list[Any]:
+        """Moves that update, and judge for themselves, any other quantities on which the structure is conditioned."""
+        return []
+
     def draw_mixing(self, term: Term, rng: np.random.Generator) -> None:
         """Give a built term a draw from the prior of any other quantities on which its structure is conditioned.
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from dembase import Values
 from demest.spec import checks
-from demest.spec.base import Spec, Unsuitable
-from demest.spec.likelihoods.likelihood import Hierarchical, spread_and_mean
+from demest.spec.base import Spec, Unsuitable, bad_argument
+from demest.spec.likelihoods import boxcox
+from demest.spec.likelihoods.likelihood import Hierarchical
 
 
 class Gamma(Spec):
@@ -30,7 +31,8 @@ class Poisson(Hierarchical):
 
     `use_expose` defaults to whether exposure is supplied. `structural_zeros` is "diag" (origin equals destination) or
     an array whose zeros mark cells that cannot have events. `variation` is "lognormal" or Gamma(). `rounded=True`
-    says that the counts were randomly rounded to base 3.
+    says that the counts were randomly rounded to base 3. A `boxcox` above 0 puts (rate^boxcox - 1) / boxcox in place
+    of the log.
     """
 
     use_expose: bool | None = None
@@ -45,30 +47,26 @@ class Poisson(Hierarchical):
         super().__post_init__()
         self._settle("use_expose", checks.flag, optional=True)
         self._settle("structural_zeros", checks.structural_zeros)
-        self._settle("boxcox", _boxcox)
+        self._settle("boxcox", boxcox.checked)
         self._settle("variation", _variation)
         self._settle("rounded", checks.flag)
+        if self.boxcox and isinstance(self.variation, Gamma):
+            raise bad_argument("boxcox", "Gamma variation needs the log link.", "Leave out `boxcox` or `variation`.")
 
     @property
     def _has_prior_sd(self) -> bool:
         return not isinstance(self.variation, Gamma)
 
     def _scale_and_centre(self, observed: np.ndarray, has_exposure: bool) -> tuple[float, float]:
-        return (1.0, 0.0) if has_exposure else spread_and_mean(np.log1p(observed))
+        return boxcox.scale_and_centre(observed, has_exposure, self.boxcox)
 
     def _equations(self, name: str, has_exposure: bool) -> list[str]:
         law = "Poisson(rate[i] * exposure[i])" if has_exposure else "Poisson(rate[i])"
         lines = [f"{name}[i] ~ {law}" + (", randomly rounded to base 3" if self.rounded else "")]
         if not isinstance(self.variation, Gamma):
-            return [*lines, "log(rate[i]) ~ N(mu[i], sd^2)"]
+            return [*lines, boxcox.equation(self.boxcox)]
         median = f"{self.variation.median:g}"
         return [*lines, "rate[i] ~ Gamma(shape, shape / exp(mu[i]))", f"{median} / ({median} + shape) ~ Uniform(0, 1)"]
-
-
-def _boxcox(value: Any) -> float:
-    if not checks.is_number(value) or value != 0:
-        raise Unsuitable("0, the log link", "Other Box-Cox links are not available.")
-    return 0.0
 
 
 def _variation(value: Any) -> Gamma | str:

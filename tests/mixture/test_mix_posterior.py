@@ -1,0 +1,120 @@
+"""The Mix prior against importance sampling from its equations, which are written out afresh here."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import special
+from support.oracle import sampled_posterior, worst_error
+
+from dembase import Counts
+from demest import Model
+from demest.checking.prior_draws import draw_prior
+from demest.plan import schedule
+from demest.plan.model import plan_model
+
+# In standard errors.
+TOLERANCE = 4.5
+COORDS = {"time": ["2001", "2002", "2003"], "region": ["a", "b"], "sex": ["Female", "Male"]}
+SHAPE, N_CLASS = (3, 2, 2), 3
+Y = np.array([[[0, 1], [4, 3]], [[1, 0], [np.nan, 5]], [[4, 2], [0, 1]]])
+EXPOSURE = np.array([1.2, 1.6])
+MIX = """Mix(components = Components(HalfT(scale = 0.8)), error = Error(scale = HalfT(scale = 0.3)), maxComponents = 3,
+    weights = Weights(mean = 0.2, sd = 0.5, damp = Damp(min = 0.3, max = 0.9), scale2 = HalfT(scale = 1)))"""
+NOISE = "priorSD = 0.2"
+THREE = ["mean ~ time * region * sex"]
+THREE += [f"{term} ~ Zero()" for term in ("time", "region", "sex", "time:region", "time:sex", "region:sex")]
+# The clauses of each model, and the term that has the Mix prior.
+CASES = {
+    "two": (["mean ~ time * region", "time ~ ExchFixed(sd = 0.2)", "region ~ Exch()", NOISE], "time:region"),
+    "three": ([*THREE, NOISE], "time:region:sex"),
+    "saturated three": (THREE, "time:region:sex"),
+}
+
+
+def mixture(p, term, *others):
+    """Values as [time, *others], with a weight of 0 where a probit passes its limit."""
+    scale1, scale2 = p.half_t(f"{term}/scale1", 0.5), p.half_t(f"{term}/scale2", 1)
+    damp, mean = p.damp(f"{term}/damp", 0.3, 0.9), 0.2 + 0.5 * p.normal()
+    p.keep(f"{term}/mean", np.exp(mean[:, 0]))
+    levels = [mean / (1 - damp) + scale2 / np.sqrt(1 - damp**2) * p.normal(N_CLASS - 1)]
+    for _ in range(2):
+        levels.append(mean + damp * levels[-1] + scale2 * p.normal(N_CLASS - 1))
+    probits = np.array(levels) + scale1 * p.normal(3, N_CLASS - 1)
+    p.log_weight[np.abs(probits).max(axis=(0, 1, 3)) > 4] = -np.inf
+    p.keep(f"{term}/first weight", special.ndtr(probits[0, 0, :, 0]))
+    scale = p.half_t(f"{term}/scale_components", 0.8)
+    components = scale * p.normal(N_CLASS, others[0], 1)
+    if len(others) > 1:
+        components = components * scale * p.normal(N_CLASS, 1, others[1])
+    shape = (3, *components.shape[1:3])
+    stops = [p.normal(*shape) < probits[:, h, None, None] for h in range(2)]
+    return np.where(stops[0], components[0], np.where(stops[1], components[1], components[2]))
+
+
+def cells(case):
+    def model(p):
+        eta = 0.2 + 0.3 * p.normal()
+        if case == "two":
+            eta = eta + 0.2 * p.normal(3, 1, 1) + p.half_t("region/scale_error", 1) * p.normal(2, 1)
+            eta = eta + mixture(p, "time:region", 2) + p.half_t("time:region/scale_error", 0.3) * p.normal(3, 2, 1)
+        else:
+            name = "prior/sd" if case == "saturated three" else "time:region:sex/scale_error"
+            eta = eta + mixture(p, "time:region:sex", 2, 2) + p.half_t(name, 0.3) * p.normal(*SHAPE)
+        return eta + (case != "saturated three") * 0.2 * p.normal(*SHAPE)
+
+    return model
+
+
+def log_likelihood(eta):
+    return np.nan_to_num(Y[..., None] * eta - EXPOSURE[:, None] * np.exp(eta), nan=0.0, neginf=-1e300)
+
+
+@cache
+def answers(case, with_data=True):
+    weigh = log_likelihood if with_data else np.zeros_like
+    return sampled_posterior(cells(case), weigh, np.zeros(SHAPE), 300_000 if with_data else 50_000)
+
+
+def planned(case):
+    (formula, *clauses), term = CASES[case]
+    y, exposure, coords = Y, np.broadcast_to(EXPOSURE, SHAPE), COORDS
+    if case == "three":
+        # A copy without data keeps the model from being saturated.
+        y, exposure = np.stack([Y, Y + np.nan], axis=-1), np.stack([exposure] * 2, axis=-1)
+        coords = COORDS | {"copy": ["first", "second"]}
+    model = Model(f"y ~ Poisson({formula})", *clauses, f"{term} ~ {MIX}", "(Intercept) ~ ExchFixed(0.2, 0.3)")
+    return plan_model(model, Counts(y, coords), Counts(exposure, coords)), term
+
+
+def check(plan, term, draws, answer):
+    hierarchy = plan.hierarchy
+    scales = {"/".join(v.path[-2:]): draws[v.path] for v in plan.variables if v.role in ("scale", "component")}
+    scales[f"{term}/mean"] = np.exp(scales[f"{term}/mean"])
+    mix = next(each for each in hierarchy.terms if each.name == term)
+    scales[f"{term}/first weight"] = mix.components(draws.__getitem__)["weights"][1][:, 0, 0]
+    rate = draws["model", "likelihood", "rate"]
+    eta = np.log(rate.reshape(len(rate), -1)[:, hierarchy.position]).reshape(len(rate), 12, -1)[..., 0]
+    error, where = worst_error(answer, scales, eta, np.zeros(SHAPE))
+    assert error < TOLERANCE, where
+
+
+@pytest.mark.parametrize(
+    ("case", "route"), [("two", "together"), ("two", "by series"), ("three", "split"), ("saturated three", "together")]
+)
+def test_the_posterior(case, route, monkeypatch):
+    if route != "together":
+        monkeypatch.setattr(schedule, "LARGE", 0)
+    plan, term = planned(case)
+    chain = plan.chain(np.random.SeedSequence(1))
+    draws = {variable.path: np.empty((20_000, *variable.shape)) for variable in plan.variables}
+    chain.burn(300, 300)
+    for block in chain.sampler.blocks:
+        block.state["split"][:] = route == "split"
+    chain.draw(draws)
+    check(plan, term, draws, answers(case))
+
+
+def test_draws_from_the_prior():
+    plan, term = planned("three")
+    check(plan, term, draw_prior(plan.hierarchy, 1500, np.random.default_rng(1)), answers("three", with_data=False))
