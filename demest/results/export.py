@@ -42,7 +42,7 @@ def to_arviz(results: Results) -> Any:
     from demest.checking.arviz_group import likelihood_group
 
     names = names_for(results)
-    groups = arviz_groups(results, names) | likelihood_group(results, names)
+    groups: dict[str, Any] = arviz_groups(results, names) | likelihood_group(results, names)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)

@@ -127,7 +127,7 @@ def reordered(rows: Rows, have: Sequence[Dimension], want: Sequence[Dimension]) 
 def pick(source: Rows, cells: Sequence[np.ndarray], rows: slice = slice(None)) -> np.ndarray:
     """A column of draws for each cell, given the cells' positions along each dimension."""
     if isinstance(source, np.ndarray) or not cells:
-        index: tuple[Any, ...] = (slice(None), *(cells or [None]))
+        index: tuple[Any, ...] = (slice(None), *cells) if cells else (slice(None), None)
         return source[rows][index]
     return source.pick(cells, slice(*rows.indices(len(source))[:2]))
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -19,7 +19,7 @@ from typing import Any
 from dembase.errors import DemographicError, warn
 from demest.plan.plan import Path, Plan, Variable
 from demest.results.checkpoint import Checkpoint, pack
-from demest.results.disk import Handle, claim, draft, file_path, naming_file
+from demest.results.disk import FileError, Handle, claim, draft, file_path, naming_file
 from demest.results.export import package_version
 from demest.results.fit import Fit
 from demest.results.loading import PARTIAL, ResultsFile, partial_path
@@ -58,7 +58,13 @@ def stream(
             stack.callback(handle.close)
             serial = 0
         store = _DiskStore(Writer(handle, plan, variables, places), path, serial)
-        run = run_rounds(plan, run, store, means, store.checkpoint)
+        try:
+            run = run_rounds(plan, run, store, means, store.checkpoint)
+        except Exception as error:
+            if left is None and store.serial == 0 and not isinstance(error, FileError):
+                with suppress(OSError):
+                    unfinished.unlink()  # it holds nothing new
+            raise
         store.checkpoint(run)
         if not run.n_left:
             with store.naming_file():
@@ -75,7 +81,7 @@ class _DiskStore:
     in_memory = False
 
     def __init__(self, writer: Writer, path: FilePath, serial: int) -> None:
-        self._writer, self._serial, self.variables = writer, serial, writer.variables
+        self._writer, self.serial, self.variables = writer, serial, writer.variables
         resume = f"demest.load({str(partial_path(path))!r}).continue_estimation()"
         advice = f"The last checkpoint is whole. To finish the run, use {resume}."
         self.naming_file = partial(naming_file, "write", path, advice, UNTOUCHED)
@@ -88,9 +94,9 @@ class _DiskStore:
             self._writer.put(chain, start, batch)
 
     def checkpoint(self, run: Run) -> None:
-        self._serial += 1
+        self.serial += 1
         with self.naming_file():
-            self._writer.commit(pack(Checkpoint(self._serial, [run])), self._serial % 2)
+            self._writer.commit(pack(Checkpoint(self.serial, [run])), self.serial % 2)
 
 
 def own_destination(fit: Fit) -> FilePath:

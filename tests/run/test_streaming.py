@@ -196,6 +196,13 @@ def test_running_out_of_room_harms_nothing(path, eager_checkpoints, when):
     assert os.listdir(path.parent) == ["fit.nc"]
 
 
+def test_a_run_that_fails_at_once_leaves_nothing(path, monkeypatch):
+    monkeypatch.setattr("demest.run.teams._advance", lambda *args: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        small_fit(filename=path)
+    assert not os.listdir(path.parent)
+
+
 def test_a_kill_during_save_leaves_the_earlier_file(path):
     small_fit(seed=2).save(path)
     earlier = path.read_bytes()
