@@ -1,8 +1,9 @@
 """Benchmarks on a forecast. In each draw, all the cells of a group are shifted alike on the link scale.
 
 The shift takes the group's aggregate to a new value. Put the aggregate on a scale without limits, where its draws have
-mean m and standard deviation s. N(m, s^2) times the benchmark's likelihood has mean m' and standard deviation s'. A draw
-x then goes to m' + (x - m) s' / s, so it keeps its rank. For an exact benchmark s' is 0.
+mean m and standard deviation s. N(m, s^2) times the benchmark's likelihood has mean m' and standard deviation r s.
+A draw x then goes to m' + r^2 (x - m) + N(0, r^2 s^2 (1 - r^2)), which is how normal variables are conditioned
+(Matheron's rule). For an exact benchmark r is 0.
 """
 
 from __future__ import annotations
@@ -75,11 +76,13 @@ class Adjustment:
         mean, sd = x.mean(axis=0), x.std(axis=0)
         self._old_mean = mean
         if not (self.tie.variance.any() or self.tie.exposure.any()):
-            self._new_mean, self._ratio = self._unlimited(self.tie.datum), np.zeros(len(mean))
+            self._new_mean = self._unlimited(self.tie.datum)
+            self._slope = self._noise = np.zeros(len(mean))
             return
         self._refuse(sd[None] == 0, "The forecast does not vary", "It needs more draws, or use AgCertain.")
         self._new_mean, new_sd = self._updated(mean, sd)
-        self._ratio = new_sd / sd
+        correlation = np.minimum(new_sd / sd, 1)
+        self._slope, self._noise = correlation * new_sd / sd, new_sd * np.sqrt(1 - correlation**2)
 
     def _updated(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tie, groups = self.tie, np.arange(len(mean))
@@ -104,11 +107,12 @@ class Adjustment:
         centre = np.average(grid, axis=0, weights=np.exp(density))
         return centre, np.sqrt(np.average((grid - centre) ** 2, axis=0, weights=np.exp(density)))
 
-    def apply(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, theta: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The adjusted draws of the cells, and their aggregates. Shifts are found by the secant method."""
         cells = self._tied(theta)
         eta, psi = self._outcome.link(cells), self._aggregates(cells)
-        wanted = self._new_mean + self._ratio * (self._unlimited(psi) - self._old_mean)
+        wanted = self._new_mean + self._slope * (self._unlimited(psi) - self._old_mean)
+        wanted += self._noise * rng.standard_normal(psi.shape)
         gap = wanted - self._unlimited(psi)
         tolerance = _TOLERANCE * np.maximum(np.abs(wanted) + np.abs(gap), 0 if self._is_free else 1)
         shift, step = np.zeros(psi.shape), 1e-3 * (np.abs(eta).max() if self._is_linear else 1) * np.ones(psi.shape)

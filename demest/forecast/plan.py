@@ -21,8 +21,8 @@ from demest.plan.tied import AGGREGATE
 class ForecastPlan:
     """`fitted` is the plan of the fit. `drawn` has the new labels, and `variables` any fitted ones as well.
 
-    Everything is stored as it is shown, so there are no `hierarchies` from which to work out more. `benchmarked` gives the
-    `kind` and `dimensions` of a benchmark, and `adjustment` applies it while the draws are being made.
+    Everything is stored as it is shown, so there are no `hierarchies` from which to work out more. `benchmarked`
+    gives the `kind` and `dimensions` of a benchmark, and `adjustment` applies it while the draws are being made.
     """
 
     def __init__(
@@ -100,7 +100,7 @@ class ForecastPlan:
         """Each of `drawn`, for these draws of the fit. Counts come last, so exposure does not alter the rates."""
         batch = self.ahead.draw(get, rows.stop - rows.start, rng)
         if self.adjustment is not None:
-            batch[self.ahead.cells_path], batch[AGGREGATE] = self.adjustment.apply(batch[self.ahead.cells_path])
+            batch[self.ahead.cells_path], batch[AGGREGATE] = self.adjustment.apply(batch[self.ahead.cells_path], rng)
         if self.has_y:
             size = np.ones(()) if self.size is None else self.size.to_numpy()
             if self.size is not None and self.size._has_draws:
