@@ -54,7 +54,7 @@ class Horizon:
 
 
 def choose_dimension(dimensions: Sequence[Dimension], along: str | None) -> Dimension:
-    """The dimension named, or else the time, age or cohort."""
+    """The dimension with this name or role, or else the time, age or cohort."""
     by_name = {dimension.name: dimension for dimension in dimensions}
     if along is None:
         for dimension in (d for dimtype in PREFERRED_DIMTYPES for d in dimensions if d.dimtype == dimtype):
@@ -64,9 +64,10 @@ def choose_dimension(dimensions: Sequence[Dimension], along: str | None) -> Dime
             f"The dimensions are: {', '.join(by_name)}.",
             "Name one with `along`, or say which is time when reading the data, as in dimtypes={'wave': 'time'}.",
         )
-    if not isinstance(along, str) or along not in by_name:
+    choices = {d.dimtype: d for d in dimensions if d.dimtype in PREFERRED_DIMTYPES} | by_name
+    if not isinstance(along, str) or along not in choices:
         raise DemographicError(f"`along` is {along!r}, which is not a dimension.", suggestion(str(along), by_name))
-    return by_name[along]
+    return choices[along]
 
 
 def plan_horizon(dimensions: Sequence[Dimension], n: int | None, labels: Any, along: str | None) -> Horizon:

@@ -53,6 +53,7 @@ def test_labels_continue(past, new):
 
 def test_other_dimensions(fit):
     assert fit.predict(labels="East", along="region").rate.labels("region") == ("East",)
+    assert series_fit([2001, 2002, 2003], name="year").predict(1, along="time").rate.labels("year") == ("2004",)
     ages = series_fit(["0", "1-4", "5-9"], name="age")
     assert ages.predict(labels=["10-14", "15+"]).rate.labels("age") == ("10-14", "15+")
     assert series_fit(["1990", "1991", "1992"], name="cohort").predict(1).rate.labels("cohort") == ("1993",)
