@@ -38,7 +38,6 @@ cdef class TiedCells(Part):
     cdef const double* datum_exposure # positive for a Poisson datum
     cdef double* target               # the surrogate has a . v ~ N(target, slack)
     cdef double* slack
-    cdef double* bent
     cdef double* grip                 # p = 1 / (slack + variance sum(a^2 c)), the tie's precision given the means
     cdef double* usual_gap
     cdef double* usual_looseness
@@ -68,6 +67,7 @@ cdef class TiedCells(Part):
     cdef void to_theta(self, Py_ssize_t first, Py_ssize_t n) noexcept nogil
     cdef double aggregate(self, Py_ssize_t j, const double* value, double along) noexcept nogil
     cdef double straighten(self, Py_ssize_t j, const double* value, double off, double* psi) noexcept nogil
+    cdef double bend(self, Py_ssize_t j, const double* value, double off) noexcept nogil
     cdef double judge_group(self, Py_ssize_t j, State* state) noexcept nogil
     cdef void evaluate(self, State* state, Py_ssize_t n) noexcept nogil
     cdef double change(self, Step* step) noexcept nogil

@@ -5,9 +5,10 @@ where a precise datum needs them to keep to a curved surface. So the moves act o
 
     eta = anchor + v + e t,
 
-where e is a fixed direction, and t takes the point of the plane that lies along e from v onto the surface psi = datum.
-That is a shear, which keeps volumes. An exact datum holds v on the plane, and gives the factor 1 / (d psi / d t), as in
-the limit of a normal error. Every move is accepted on the change in the excess: true minus surrogate log density.
+where e is a fixed direction, and t takes the point of the plane that lies along e from v onto the surface psi = datum,
+or part of the way if the datum is loose. That is a shear, which keeps volumes. An exact datum holds v on the plane, and
+gives the factor 1 / (d psi / d t), as in the limit of a normal error. Every move is accepted on the change in the
+excess: true minus surrogate log density.
 """
 
 from libc.math cimport INFINITY, NAN, fabs, fmax, fmin, isfinite, log, sqrt
@@ -21,6 +22,8 @@ import numpy as np
 # The surface is found to this share of the datum's standard deviation or, for an exact one, of its terms.
 cdef double CLOSE = 0.02, EXACT = 1e-13
 cdef int MOST_STEPS = 40
+# A smaller share of the curve is not worth finding.
+cdef double LEAST_SHARE = 0.2
 # The arrays of this many cells fit in a first-level cache together.
 cdef Py_ssize_t RUN = 512
 
@@ -46,7 +49,7 @@ cdef class TiedCells(Part):
         self.trial = State(self.scratch(self.n), self.scratch(self.n), self.scratch(self.n_group),
                            self.scratch(self.n_group), self.scratch(self.n_lot))
         self.target, self.slack = self.keep("target", each), self.keep("slack", each)
-        self.bent, self.grip = self.keep("bent", each), self.keep("grip", each)
+        self.grip = self.keep("grip", each)
         self.usual_gap, self.usual_looseness = self.keep("usual_gap", each), self.keep("usual_looseness", each)
         self.anchor, self.spread = self.keep("anchor", eta), self.keep("spread", cells)
         self.weight, self.slope = self.keep("weight", cells), self.keep("slope", cells)
@@ -121,6 +124,14 @@ cdef class TiedCells(Part):
                 break
         return NAN
 
+    cdef double bend(self, Py_ssize_t j, const double* value, double off) noexcept nogil:
+        """t for a datum that is not exact. The cells and the datum share the curve, as they share any other gap."""
+        cdef double share = 1 - self.slack[j] * self.grip[j], psi
+        if share < LEAST_SHARE:
+            return 0
+        cdef double t = self.straighten(j, value, off, &psi)
+        return share * t if isfinite(t) else 0
+
     cdef double judge_group(self, Py_ssize_t j, State* state) noexcept nogil:
         """Set the group's bend, aggregate and `eta`, and return all of its excess but that of the cells' own data."""
         cdef Py_ssize_t first = self.start[j], last = self.start[j + 1], i
@@ -135,9 +146,7 @@ cdef class TiedCells(Part):
                 total += self.gradient[i] * self.direction[i] * link_slope(self.link, self.theta[i])
             excess = -log(total)
         else:
-            if self.bent[j]:
-                t = self.straighten(j, value, off, &psi)
-                t = t if isfinite(t) else 0
+            t = self.bend(j, value, off)
             psi = self.aggregate(j, value, t)
             if self.datum_exposure[j] > 0:
                 excess = self.datum[j] - psi + (self.datum[j] * log(psi / self.datum[j]) if self.datum[j] > 0 else 0)
@@ -274,14 +283,12 @@ cdef class TiedCells(Part):
             limit += fabs(self.lever[i])
         for i in range(first, last):
             self.direction[i] *= 1 / room if room > 0 else 0
-        # The curve is left to whichever gives way more easily, the cells or the datum.
-        self.bent[j] = self.usual_variance[0] * room > self.slack[j]
         if step.settling and self.link != IDENTITY:
             self.target[j] = fmax(-limit, fmin(limit, self.target[j]))
 
     cdef void learn(self, Step* step) noexcept nogil:
         """Move the running means, and the surrogate with them. Newton's method overshoots, so steps are limited."""
-        cdef double rate = step.rate, most = INFINITY if self.link == IDENTITY else 1, u, move, psi, t
+        cdef double rate = step.rate, most = INFINITY if self.link == IDENTITY else 1, u, move, t
         cdef double* value = self.now.value
         cdef Py_ssize_t i, j, first, last
         self.usual_variance[0] += rate * (self.variance() - self.usual_variance[0])
@@ -304,9 +311,9 @@ cdef class TiedCells(Part):
         # Straighten anew, leaving eta as it was.
         for j in range(self.n_group):
             first, last = self.start[j], self.start[j + 1]
-            if self.bent[j] and self.slack[j] > 0:
-                t = self.straighten(j, value, dot(last - first, self.lever + first, value + first) - self.target[j], &psi)
-                for i in range(first, last if isfinite(t) else first):
+            if self.slack[j] > 0:
+                t = self.bend(j, value, dot(last - first, self.lever + first, value + first) - self.target[j])
+                for i in range(first, last):
                     value[i] -= t * self.direction[i]
         self.evaluate(&self.now, self.n)
 

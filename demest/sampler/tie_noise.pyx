@@ -1,6 +1,6 @@
 """Updates of tied cells given their means: the standard deviations of the cells and the data, and then each cell."""
 
-from libc.math cimport M_PI_2, cos, fmin, hypot, log, sin, sqrt
+from libc.math cimport M_PI_2, cos, exp, fmin, hypot, log, sin, sqrt
 from libc.string cimport memcpy
 
 from demest.sampler.kernels cimport kernels
@@ -93,7 +93,7 @@ cdef class NoiseMove(Move):
                 total += a[i] * v[i]
             self.error[j] = self.cells.target[j] - total - self.cells.slack[j] * force if self.cells.slack[j] else 0
 
-    cdef bint carry(self, double old_noise, double old_own, Step* step) noexcept nogil:
+    cdef bint carry(self, double old_noise, double old_own, double log_ratio, Step* step) noexcept nogil:
         """Restore the cells under the scales as they now stand, and accept all that or go back."""
         cdef double variance = self.cells.variance(), force
         cdef const double* a = self.cells.lever
@@ -114,7 +114,7 @@ cdef class NoiseMove(Move):
             force *= self.cells.grip[j]
             for i in range(self.cells.start[j], self.cells.start[j + 1]):
                 v[i] += variance * c[i] * a[i] * force
-        if accepts(step.rng, self.cells.change(step)):
+        if accepts(step.rng, log_ratio + self.cells.change(step)):
             self.cells.take_all()
             return True
         self.cells.noise.value[0] = old_noise
@@ -124,7 +124,7 @@ cdef class NoiseMove(Move):
         return False
 
     cdef double log_posterior(self) noexcept nogil:
-        cdef double prior = self.own.log_prior(0, self.own.value[0])
+        cdef double prior = 0 if self.own is None else self.own.log_prior(0, self.own.value[0])
         return self.log_marginal() + prior + self.cells.noise.log_prior(0, self.cells.noise.value[0])
 
     cdef void turn(self, Step* step) noexcept nogil:
@@ -135,23 +135,33 @@ cdef class NoiseMove(Move):
         if not accepts(step.rng, self.log_posterior() - before):
             self.cells.noise.value[0], self.own.value[0] = noise, own
 
+    cdef void walk(self, Step* step) noexcept nogil:
+        """A random walk, for a small sd about a curved tie, which the surrogate takes to be far less likely than it is."""
+        cdef double noise = self.cells.noise.value[0], own = 0 if self.own is None else self.own.value[0]
+        cdef double jump = 0.5 * fmin(2, self.slicer.width[0]) * normal(step.rng), before = self.log_posterior()
+        self.standardise(step)
+        self.cells.noise.value[0] = noise * exp(jump)
+        self.carry(noise, own, self.log_posterior() - before + jump, step)
+
     cdef void run(self, Step* step) noexcept nogil:
+        if self.cells.noise.n_free and not step.settling and uniform(step.rng) < 0.5:
+            self.walk(step)
         cdef double noise = self.cells.noise.value[0], own = 0 if self.own is None else self.own.value[0]
         if self.cells.noise.n_free:
             self.standardise(step)
             self.slicer.update(self, step)
-            self.slicer.learn(step, self.carry(noise, own, step))
+            self.slicer.learn(step, self.carry(noise, own, 0, step))
         if self.own is None:
             return
         noise = self.cells.noise.value[0]
         self.standardise(step)
         self.own_slicer.update(self, step)
-        self.own_slicer.learn(step, self.carry(noise, own, step))
+        self.own_slicer.learn(step, self.carry(noise, own, 0, step))
         if self.cells.noise.n_free:
             own = self.own.value[0]
             self.standardise(step)
             self.turn(step)
-            self.carry(noise, own, step)
+            self.carry(noise, own, 0, step)
 
 
 cdef class CellMove(Move):

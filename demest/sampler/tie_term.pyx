@@ -6,7 +6,7 @@ C = I + R S R'. Adding R' force to the pseudo-data does that. Series that no row
 falls into units, which are accepted one by one, and whose columns of S R' are all found together.
 """
 
-from libc.math cimport fmin, log, sqrt
+from libc.math cimport exp, fmin, log, sqrt
 from libc.string cimport memcpy
 
 from demest.sampler.part cimport Step
@@ -44,7 +44,7 @@ cdef class TermMove(Move):
     cdef const double* stride
     cdef double* reach
     cdef double* log_ratio
-    cdef double* walking
+    cdef double* walking          # the size of a unit's step, if it takes a random walk
     cdef double* factor           # Cholesky's of C, for each unit
     cdef double* baseline         # R m
     cdef double* force
@@ -186,7 +186,7 @@ cdef class TermMove(Move):
         cdef double old = z[0], reach = self.reach[unit]
         if self.walking[unit]:
             # A disturbance that has no variance is standardised to 0, and must not count.
-            z[0] += fmin(1, reach) * self.stride[unit] * normal(step.rng) if old != 0 else 0
+            z[0] += self.walking[unit] * normal(step.rng) if old != 0 else 0
             self.log_ratio[unit] += 0.5 * (old * old - z[0] * z[0])
         elif reach >= 1:
             z[0] = normal(step.rng)
@@ -204,8 +204,9 @@ cdef class TermMove(Move):
         self.term.save()
         self.standardise(step)
         for unit in range(n_unit):
-            log_ratio[unit] = 0
-            self.walking[unit] = not step.settling and uniform(step.rng) < WALK * (0.2 if self.reach[unit] == 2 else 1)
+            log_ratio[unit] = self.walking[unit] = 0
+            if not step.settling and uniform(step.rng) < WALK * (0.2 if self.reach[unit] == 2 else 1):
+                self.walking[unit] = fmin(1, self.reach[unit]) * self.stride[unit] * exp(-2 * uniform(step.rng))
         for row in range(self.term.n_z // n_series):
             for series in range(n_series):
                 if self.unit_of_series[series] < n_unit:
