@@ -36,7 +36,7 @@ def greenland(data: Path, *, by_region: bool = False) -> dict[str, Any]:
 
 
 def new_zealand(data: Path) -> dict[str, Any]:
-    """Sixteen regions in five-year steps, 1996-2016, with internal migration by origin and destination."""
+    """Sixteen regions in five-year steps, 1996-2016, with internal migration as a pool."""
     folder, breaks = data / "nz_regions", [1996, 2001, 2006, 2011]
 
     def read(name: str, **options: Any) -> Counts:
@@ -60,8 +60,8 @@ def new_zealand(data: Path) -> dict[str, Any]:
     # The census asks where people lived five years before. Its diagonal is those who stayed.
     moves = read("census_moves").subarray(region_orig=regions, region_dest=regions, year=[2001, 2006]).reset_diag()
     coords = {name: moves.labels(name) for name in moves.dims}
-    moves = Counts(moves.to_numpy(), coords | {"year": ["1997-2001", "2002-2006"]})
-    coords |= {"age": population.labels("age"), "year": births.labels("year")}
+    moves = Counts(moves.to_numpy(), coords | {"year": ["1997-2001", "2002-2006"]}).collapse_orig_dest(to="pool")
+    coords = {name: deaths.labels(name) for name in deaths.dims} | {"direction": ["Out", "In"]}
     unknown = Counts(np.full([len(labels) for labels in coords.values()], np.nan), coords)
 
     account = Movements(
@@ -69,14 +69,12 @@ def new_zealand(data: Path) -> dict[str, Any]:
     )
     by_age, by_time = "age ~ DLM(trend = NULL, damp = NULL)", f"year ~ {LEVEL}"
     migrating = "mean ~ age * sex + age * region + year"
-    moving = 'mean ~ age * sex + region_orig * region_dest + year, structural_zeros = "diag"'
+    flows = ["internal_in", "internal_out", "arrivals", "departures"]
     system_models = [
         Model("population ~ Poisson(mean ~ age * sex + age * region + year)", by_age, by_time),
         Model("births ~ Poisson(mean ~ age * region + sex + year)", by_time),
         Model("deaths ~ Poisson(mean ~ age * sex + region + year)", by_age, by_time),
-        Model(f"internal ~ Poisson({moving})", by_age, by_time),
-        Model(f"arrivals ~ Poisson({migrating})", by_age, by_time),
-        Model(f"departures ~ Poisson({migrating})", by_age, by_time),
+        *(Model(f"{name} ~ Poisson({migrating})", by_age, by_time) for name in flows),
     ]
     data_models = [
         Model(

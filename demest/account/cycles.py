@@ -45,7 +45,7 @@ def find_cycles(
 
     `sums` says how each data set adds up the arcs.
     """
-    maker, carried_on = _Maker(network, free, exact), network.carried_on()
+    maker, carried_on = _Maker(network, free, exact), network.carried_on
     makers: dict[str, Callable[[], Iterator[list[Leg]]]] = {
         "carry": maker.carry,
         "balance": maker.balance,

@@ -6,8 +6,6 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from dembase import Counts, DemographicError, Movements, Values
 from dembase.accounts.projection import note_shortfall
 from dembase.checks import check_choice
@@ -16,9 +14,10 @@ from demest.account.projection import ProjectionPlan
 from demest.forecast.horizon import plan_horizon
 from demest.forecast.results import Forecast
 from demest.forecast.running import run_forecast
+from demest.results import coverage
 from demest.results.fit import Fit
 from demest.results.results import Results
-from demest.results.rows import Computed, labelled
+from demest.results.rows import Rows
 
 
 def drawn_account(results: Results, grid: Any, forms: Mapping[str, Any], order: Movements) -> Movements:
@@ -64,19 +63,24 @@ class AccountFit(Fit):
         network = self._plan.network
         return drawn_account(self, network.grid, network.forms, self._plan.problem.account)
 
-    def fetch_coverage(self, dataset: str) -> Values:
-        """Draws of a data set divided by the true counts that it measures. It is NaN where those are 0."""
+    fetch_coverage = coverage.fetch_coverage
+    plot_coverage = coverage.plot_coverage
+
+    def _measured(self, dataset: str) -> tuple[Counts, Rows]:
+        """A data set, and draws of the true counts that it measures."""
         check_choice("dataset", dataset, self._plan.sources)
-        source, network = self._plan.sources[dataset], self._plan.network
-        component = network.series[source.model.series].component
-        sums, data = source.sums[:, network.series[component].arcs.ravel()], source.data.to_numpy()
-        stored = self._stored(("account", component))
+        source, series = self._plan.sources[dataset], self._plan.network.series
+        component = series[source.model.series].component
+        sums = source.sums[:, series[component].arcs.ravel()]
+        return source.data, coverage.summed_draws(self._stored(("account", component)), sums, source.data.shape)
 
-        def coverage(rows: slice) -> np.ndarray:
-            totals = (sums @ stored[rows].reshape(-1, sums.shape[1]).T).T.reshape(-1, *data.shape)
-            return data / np.where(totals == 0, np.nan, totals)
-
-        return labelled(Values, Computed(coverage, (len(stored), *data.shape), sums.shape[1]), source.data.dimensions)
+    def _description(self) -> list[str]:
+        plan = self._plan
+        models = {"System": plan.system_models.values(), "Data": [source.model for source in plan.sources.values()]}
+        lines = super()._description()
+        for kind, group in models.items():
+            lines += [f"  {kind} models:", *(f"    {line}" for model in group for line in repr(model).splitlines())]
+        return lines
 
     def predict(  # type: ignore[override]
         self,

@@ -121,6 +121,7 @@ class Network:
         before[self.ahead[inside]] = inside
         return before
 
+    @cached_property
     def carried_on(self) -> sparse.csr_array:
         """For each arc, a row of the changes to all arcs when one more person takes it and the stocks follow."""
         arc = np.arange(self.n_arcs)

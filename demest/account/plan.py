@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from demest import spec
 from demest.account import arguments
 from demest.account.cycles import KINDS, find_cycles
 from demest.account.network import EXPOSURE_FLOOR, Network
+from demest.account.ridges import RidgePlan
 from demest.account.sources import Source, match_source
 from demest.account.start import Limits, find_limits, find_start
 from demest.account.sweep import SweepPlan
@@ -41,8 +42,8 @@ class Problem:
     age_at: Mapping[str, str] | None = None
     update_initial_popn: bool = True
     use_prior_popn: bool = True
-    # Tests and benchmarks restrict the sampler to some kinds of cycle.
-    moves: Sequence[str] = field(default=KINDS)
+    # Tests and benchmarks restrict the sampler to some kinds of move.
+    moves: Sequence[str] = (*KINDS, "ridge")
 
 
 class AccountModel:
@@ -119,10 +120,11 @@ class AccountPlan(AccountModel):
             if not isinstance(source.model.likelihood, spec.Exact)
         ]
         self.link = LinkPlan(start, limits.lower, limits.upper, factors)
-        sums = [source.sums[~np.isnan(source.data.to_numpy().ravel())] for source in self.sources.values()]
-        exact = limits.sums[limits.least == limits.most]
-        self.cycles = find_cycles(self.network, limits.lower < limits.upper, sums, exact, problem.moves)
+        sources, free = list(self.sources.values()), limits.lower < limits.upper
+        exact, kinds = limits.sums[limits.least == limits.most], [kind for kind in KINDS if kind in problem.moves]
+        self.cycles = find_cycles(self.network, free, [source.observed for source in sources], exact, kinds)
         self.sweep = SweepPlan(self.network, self.link, self.cycles)
+        self.ridges = RidgePlan(self.network, self.link, sources, free & ("ridge" in problem.moves))
 
     def _limits(self) -> Limits:
         network, causes = self.network, []
@@ -176,7 +178,7 @@ class AccountPlan(AccountModel):
         for name in self.network.forms:
             arcs = self.network.series[name].arcs
             records["account", name] = link.state["counts"][arcs.min() : arcs.max() + 1]
-        return Chain(self.sweep.build(link), records, seed)
+        return Chain(self.sweep.build(link, self.ridges.build(link)), records, seed)
 
 
 def net_weights(name: str, dimensions: Sequence[Dimension], weights: Any) -> Array:

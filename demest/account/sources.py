@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,11 @@ class Source:
     model: Model
     data: Counts
     sums: sparse.csr_array
+
+    @cached_property
+    def observed(self) -> sparse.csr_array:
+        """The rows of `sums` for the cells that are not missing."""
+        return self.sums[~np.isnan(self.data.to_numpy().ravel())]
 
 
 def match_source(

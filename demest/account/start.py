@@ -1,6 +1,6 @@
 """A first account: the consistent one nearest to the user's figures, among those that the data models allow.
 
-That is a minimum-cost flow, which falls apart into one small linear programme for each cohort. Limits on sums of
+Least squares comes close. The rest is a minimum-cost flow, which falls apart into one small linear programme for each cohort. Limits on sums of
 several counts join cohorts, so they are added only where a solution breaks them.
 """
 
@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
 
 from dembase import DemographicError
 from dembase.accounts.graph import first_failure, nearest
@@ -20,6 +22,7 @@ from dembase.align import describe_cells
 from dembase.errors import listing
 from demest.account.network import Network
 from demest.account.sources import Source
+from demest.spec import PoissonBinomial, Round3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +67,12 @@ def find_limits(
 
 def find_start(network: Network, limits: Limits, sources: Sequence[Source]) -> Array:
     """Whole numbers for every arc, or an error that names a cohort for which there are none."""
-    wanted, cost = _wanted(network, sources)
-    wanted = _meeting_sums(np.clip(wanted, limits.lower, limits.upper), limits)
+    guess = _guess(network, sources)
+    variance = _variance(network, guess, sources)
+    guess = _meeting_sums(np.clip(np.rint(guess), limits.lower, limits.upper), limits)
+    wanted = _nearly_balanced(network, guess, variance, limits)
+    # Ties are broken at random, so that no age or region is favoured.
+    cost = np.random.default_rng(0).uniform(1, 1.1, network.n_arcs) / np.sqrt(np.minimum(variance, 1e6))
     cost[limits.sums[np.isfinite(limits.most)].indices] *= 1000
     counts, group = wanted.copy(), network.node_group
     active = np.zeros(len(limits.least), dtype=bool)
@@ -142,27 +149,21 @@ def _solve(
     )
 
 
-def _wanted(network: Network, sources: Sequence[Source]) -> tuple[Array, Array]:
-    """A guess at each arc, and the cost of altering it by one person.
-
-    Missing cells take the mean of other times, or failing that an even share of a data set's cell.
-    """
-    wanted = network.given.copy()
-    _fill_from_other_times(network, wanted)
+def _guess(network: Network, sources: Sequence[Source]) -> Array:
+    """Missing cells take the mean of other times, or else an even share of a data set's cell, or else the next age."""
+    guess = network.given.copy()
+    _fill_from_other_times(network, guess)
     for source in sorted(sources, key=lambda source: source.sums.nnz / source.sums.shape[0]):
         entries = source.sums.tocoo()
         share = source.data.to_numpy().ravel()[entries.row] / np.diff(source.sums.indptr)[entries.row]
-        wanted[entries.col] = np.where(np.isnan(wanted[entries.col]), share, wanted[entries.col])
-    _fill_from_other_times(network, wanted)
-    wanted = np.rint(np.nan_to_num(wanted))
-    # Ties are broken at random, so that no age or region is favoured.
-    cost = np.random.default_rng(0).uniform(1, 1.1, network.n_arcs) / np.sqrt(1 + np.abs(wanted))
-    missing = np.isnan(network.given)
-    cost[missing] /= 10
-    later = np.setdiff1d(network.stocks, network.initial)
-    cost[later] *= np.where(missing[later], 0, 3)
-    cost[network.initial] *= 3
-    return wanted, cost
+        guess[entries.col] = np.where(np.isnan(guess[entries.col]), share, guess[entries.col])
+    _fill_from_other_times(network, guess)
+    for arcs in network.plain.values():
+        by_age = np.moveaxis(arcs, 2, 0)
+        for ordered in (by_age[::-1], by_age):
+            for before, after in pairwise(ordered):
+                guess[after] = np.where(np.isnan(guess[after]), guess[before], guess[after])
+    return np.nan_to_num(guess)
 
 
 def _fill_from_other_times(network: Network, values: Array) -> None:
@@ -171,6 +172,30 @@ def _fill_from_other_times(network: Network, values: Array) -> None:
         known = ~np.isnan(cells)
         mean = np.nansum(cells, axis=0) / np.where(known.any(axis=0), known.sum(axis=0), np.nan)
         values[arcs] = np.where(known, cells, mean)
+
+
+def _variance(network: Network, guess: Array, sources: Sequence[Source]) -> Array:
+    """Roughly how far each guess may be out. Stocks that were not given just follow the flows."""
+    size, missing = np.abs(guess) + 0.1, np.isnan(network.given)
+    variance = (size + (0.1 * size) ** 2) * np.where(missing, 4, 1)
+    variance[network.stocks] = np.where(missing, 1e3 * variance.max(), size / 10)[network.stocks]
+    variance[network.initial] = np.minimum(variance, 4 * size + size**2)[network.initial]
+    for source in sources:
+        if isinstance(source.model.likelihood, PoissonBinomial | Round3):
+            arcs = source.observed.indices[~missing[source.observed.indices]]
+            variance[arcs] = size[arcs] / 10
+    return variance
+
+
+def _nearly_balanced(network: Network, guess: Array, variance: Array, limits: Limits) -> Array:
+    """Weighted least squares spreads each discrepancy, which a linear programme alone would put in one cell."""
+    variance = np.where(limits.lower < limits.upper, variance, 0)
+    variance[limits.sums[np.isfinite(limits.most)].indices] = 0
+    incidence = network.incidence
+    system = (incidence * variance) @ incidence.T
+    system += sparse.diags_array(1e-12 * system.diagonal() + 1e-6)
+    moved = guess - variance * (incidence.T @ spsolve(system.tocsc(), incidence @ guess))
+    return np.clip(np.rint(moved), limits.lower, limits.upper)
 
 
 def _meeting_sums(wanted: Array, limits: Limits) -> Array:

@@ -9,6 +9,7 @@ from demest import spec
 from demest.account.network import EXPOSURE_FLOOR, Network
 from demest.plan.link import FactorPlan, LinkPlan
 from demest.sampler.account_effort import Effort
+from demest.sampler.account_ridges import Ridges
 from demest.sampler.account_sampler import AccountSampler
 from demest.sampler.account_tally import Tally
 from demest.sampler.link import Link
@@ -33,6 +34,11 @@ class SweepPlan:
                     self.exposure[arcs] = network.at_risk[arcs]
             linear = factor.size if factor.count.matrix is None else factor.count
             others.append(sparse.csr_array((len(factor.cells), n_arcs)) if k in self.tallied else linear.matrix)
+        # After the points come their exposures, in sixths of a step, for the system models that are not tallied.
+        for k, factor in enumerate(link.factors):
+            exposed = k not in self.tallied and factor.count.matrix is not None and factor.size.matrix is not None
+            none = sparse.csr_array((len(factor.cells), n_arcs))
+            others.append((factor.size.matrix * (6 / self.step)).rint() if exposed else none)  # type: ignore[operator]
         used = sparse.diags_array(np.isin(np.arange(n_exposures), self.exposure) * 1.0)
         effects = sparse.vstack([sparse.eye_array(n_arcs), used @ network.sixths, *others]).T.tocsr().astype(np.intc)
         changes = cycles @ effects
@@ -54,12 +60,13 @@ class SweepPlan:
         whole = (abs(cycles) @ is_origin == 1) & (abs(cycles) @ (1 - (self.is_stock | is_origin)) == 0)
         self.reach = np.where(whole, 2, span > 0.2).astype(np.intc)
 
-    def build(self, link: Link) -> AccountSampler:
+    def build(self, link: Link, ridges: Ridges) -> AccountSampler:
         tally = Tally(link, self.tallied, self.exposure, self.n_exposures, self.step / 6, EXPOSURE_FLOOR * self.step)
         effort = Effort(self.first, self.entries, self.is_stock, self.reach, 1)
-        return AccountSampler(link, tally, effort, self.is_size)
+        return AccountSampler(link, tally, effort, self.is_size, ridges)
 
 
 def _is_tallied(factor: FactorPlan) -> bool:
     is_system = factor.count.matrix is not None and factor.hierarchy is not None
-    return is_system and isinstance(factor.hierarchy.resolved.likelihood, spec.Poisson)  # type: ignore[union-attr]
+    likelihood = factor.hierarchy.resolved.likelihood if is_system else None  # type: ignore[union-attr]
+    return isinstance(likelihood, spec.Poisson) and not likelihood.boxcox

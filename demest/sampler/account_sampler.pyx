@@ -7,6 +7,7 @@ and the reverse step is worked out in the same way at the new state, so each mov
 from libc.math cimport exp, fabs, floor, log, sqrt
 
 from demest.sampler.account_effort cimport Effort
+from demest.sampler.account_ridges cimport Ridges
 from demest.sampler.account_tally cimport Entry, Tally
 from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
@@ -33,15 +34,17 @@ cdef class AccountSampler(Sampler):
 
     cdef readonly Link link
     cdef readonly Effort effort
+    cdef Ridges ridges
     cdef Tally tally
     cdef const int* first
     cdef const Entry* entries
     cdef const int* is_size
 
-    def __init__(self, Link link, Tally tally, Effort effort, is_size):
+    def __init__(self, Link link, Tally tally, Effort effort, is_size, Ridges ridges):
         self.link, self.tally, self.effort, self.is_size = link, tally, effort, self.hold_index(is_size)
         self.first, self.entries = effort.first, effort.entries
-        self.parts += [link, effort]
+        self.ridges = ridges
+        self.parts += [link, effort, ridges]
 
     cdef double send(self, Py_ssize_t cycle, Step* step) noexcept nogil:
         """Returns the number of people sent."""
@@ -54,7 +57,9 @@ cdef class AccountSampler(Sampler):
         if self.tally.least > -1 and self.tally.most < 1:
             return 0
         while point < end:
-            if self.is_size[point.index]:
+            if point.index >= self.link.n_point:
+                self.link.add_to_point(point.index - self.link.n_point, 0, point.amount * self.tally.unit, 0)
+            elif self.is_size[point.index]:
                 self.link.add_to_point(point.index, 0, point.amount, 0)
             else:
                 self.link.add_to_point(point.index, point.amount, 0, 0)
@@ -83,6 +88,7 @@ cdef class AccountSampler(Sampler):
         cdef double* tried = self.effort.tried
         cdef double* moved = self.effort.moved
         self.link.open()
+        self.ridges.run(step)
         self.tally.load(step)
         for cycle in range(self.effort.n_cycle):
             due += self.effort.visits[cycle]
@@ -92,8 +98,7 @@ cdef class AccountSampler(Sampler):
                 if step.rate > 0:
                     tried[cycle] += 1
                     moved[cycle] += sent * sent
-        self.tally.store()
-        self.link.close()
+        self.tally.close()
 
     cdef void start(self, Step* step) noexcept nogil:
         """The first account puts each cohort's whole discrepancy in a few cells, so it is spread before models settle."""

@@ -41,7 +41,7 @@ cdef class Tally(Part):
     cdef const int* is_gamma
 
     cdef void load(self, Step* step) noexcept nogil
-    cdef void store(self) noexcept nogil
+    cdef void close(self) noexcept nogil
     cdef void measure(self, const Entry* arcs, const Entry* exposures, const Entry* end) noexcept nogil
     cdef double apply(self, const Entry* arcs, const Entry* exposures, const Entry* end, double times) noexcept nogil
     cdef void undo(self, const Entry* arcs, const Entry* exposures, const Entry* end) noexcept nogil

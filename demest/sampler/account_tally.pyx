@@ -5,7 +5,7 @@ rates) E. That needs each cell's rate, which is drawn here if the model integrat
 in proportion to y + cushion, as its conditional mean does. This shifts the log rate, so it has no Jacobian.
 """
 
-from libc.math cimport INFINITY, exp, fmax, lgamma, log
+from libc.math cimport INFINITY, NAN, exp, fmax, lgamma, log
 
 from demest.sampler.factor cimport Point, log_factorial
 from demest.sampler.followers cimport Follower
@@ -86,8 +86,8 @@ cdef class Tally(Part):
             exposure.events += arc.count
             exposure.rate += rate
 
-    cdef void store(self) noexcept nogil:
-        """Hand back all that the link needs in order to close."""
+    cdef void close(self) noexcept nogil:
+        """Hand back all that the link needs, and close it."""
         cdef Py_ssize_t i
         cdef const Arc* arc
         cdef Point* point
@@ -99,6 +99,11 @@ cdef class Tally(Part):
                 point.count, point.eta = arc.count, arc.log_share + arc.lift
                 if arc.exposure < self.n_exposure:
                     point.size = self.exposures[arc.exposure].sixths * self.unit
+        self.link.close()
+        # What these points had worked out from their old counts and sizes must not be reused.
+        for i in range(self.link.n):
+            if self.point[i] >= 0:
+                self.link.points[self.point[i]].count = self.link.points[self.point[i]].size = NAN
 
     cdef void measure(self, const Entry* arcs, const Entry* exposures, const Entry* end) noexcept nogil:
         """The slope and curvature along a cycle, and the least and most multiples of it that the arcs allow."""

@@ -1,0 +1,115 @@
+"""Moves of flows and effects together, against enumeration of the counts and quadrature over the effects."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from support.tiny_accounts import counts
+
+from dembase import Movements
+from demest import Model
+from demest.account.cycles import KINDS
+from demest.account.plan import AccountPlan, Problem
+
+PEOPLE = Model("population ~ Poisson(mean ~ 1)", "(Intercept) ~ ExchFixed(mean = 4.1, sd = 1e-6)", prior_sd=0)
+K = np.arange(70.0)
+
+
+def check(problem, expected):
+    """`expected` has the posterior mean of each function of the draws."""
+    plan = AccountPlan(problem)
+    assert len(plan.ridges.stride)
+    chain = plan.chain(np.random.SeedSequence(1))
+    out = {variable.path[1:]: np.empty((10_000, *variable.shape)) for variable in plan.variables}
+    chain.burn(300, 300)
+    chain.draw({variable.path: out[variable.path[1:]] for variable in plan.variables})
+    for function, mean in expected:
+        batches = function(out).reshape(40, -1).mean(axis=1)
+        assert abs(batches.mean() - mean) < 4.5 * batches.std(ddof=1) / np.sqrt(40)
+
+
+@pytest.mark.parametrize("moves", [["ridge"], [*KINDS, "ridge"]])
+@pytest.mark.parametrize("law", ["", ", variation = Gamma(median = 1e7)"])
+def test_gross_migration_moves_with_its_rates_and_its_coverage(moves, law):
+    flow, grid = counts(8, time=[2001]), np.linspace(-2.5, 2.5, 201)
+    account = Movements(counts(60, time=[2000, 2001]), entries={"ins": flow}, exits={"outs": flow})
+
+    def model(name, centre, **options):
+        prior = f"(Intercept) ~ ExchFixed(mean = {centre}, sd = 0.4)"
+        return Model(f"{name} ~ Poisson(mean ~ 1{law})", prior, **options, **({} if law else {"prior_sd": 0}))
+
+    def marginal(y, mean):
+        return stats.poisson.pmf(y[..., None], mean[..., None] * np.exp(grid)) * stats.norm.pdf(grid, 0, 0.4)
+
+    ins, outs = np.meshgrid(K, K, indexing="ij")
+    end = 60 + ins - outs
+    rate = marginal(ins, np.exp(-2) * (60 + end) / 2)
+    rest = marginal(outs, np.exp(-2.2) * (60 + end) / 2).sum(axis=-1) * stats.poisson.pmf(end, np.exp(4.1))
+    coverage = marginal(np.array(11.0), ins)
+    chance = rate.sum(axis=-1) * rest * coverage.sum(axis=-1)
+    problem = Problem(
+        account,
+        [PEOPLE, model("ins", -2), model("outs", -2.2)],
+        [model("cards", 0, series="ins")],
+        {"cards": counts(11, time=[2001])},
+        update_initial_popn=False,
+        moves=moves,
+    )
+    expected = [
+        (lambda d: d["ins",], chance * ins),
+        (lambda d: d["outs",] ** 2, chance * outs**2),
+        (lambda d: d["ins", "prior", "(Intercept)"] + 2, rate @ grid * rest * coverage.sum(axis=-1)),
+        (lambda d: d["cards", "prior", "(Intercept)"] ** 2, rate.sum(axis=-1) * rest * (coverage @ grid**2)),
+    ]
+    check(problem, [(function, total.sum() / chance.sum()) for function, total in expected])
+
+
+TREND = "Trend(initial = Initial(mean = 0.3, sd = 0.1), scale = 0.1)"
+PRIORS = {
+    # The prior of time, and the means and covariance of its two effects.
+    "exchangeable": ("Exch(error = Error(scale = 0.4))", [0, 0], 0.16 * np.eye(2)),
+    "damped": (
+        "DLM(level = Level(scale = 0.3), trend = NULL, damp = Damp(coef = 0.8), error = Error(scale = 0.2))",
+        [0, 0],
+        0.09 * np.array([[1, 0.8], [0.8, 1.64]]) + 0.04 * np.eye(2),
+    ),
+    "trend": (
+        f"DLM(level = Level(scale = 0.2), trend = {TREND}, damp = NULL, error = Error(scale = 0))",
+        [0.3, 0.6],
+        100 + 0.04 * np.array([[1, 1], [1, 2]]) + 0.01 * np.array([[1, 2], [2, 5]]),
+    ),
+}
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_a_series_without_data_moves_with_its_time_effects(prior):
+    text, mean, covariance = PRIORS[prior]
+    # The one region keeps the model from being saturated.
+    deaths = counts(5, time=[2001, 2002], region=["North"])
+    account = Movements(counts([[60], [55], [50]], time=[2000, 2001, 2002], region=["North"]), exits={"deaths": deaths})
+    clauses = "deaths ~ Poisson(mean ~ time)", "(Intercept) ~ ExchFixed(mean = -2.3, sd = 1e-6)", f"time ~ {text}"
+    # A population that is expected to be small keeps the deaths away from zero, where a diffuse level has a long tail.
+    people = Model("population ~ Poisson(mean ~ 1)", "(Intercept) ~ ExchFixed(mean = 3.2, sd = 1e-6)", prior_sd=0)
+    problem = Problem(
+        account, [people, Model(*clauses, prior_sd=0)], [], {}, update_initial_popn=False, moves=["ridge"]
+    )
+
+    first, second = (x[np.add.outer(K, K) <= 60] for x in np.meshgrid(K, K, indexing="ij"))
+    middle, end, grid = 60 - first, 60 - first - second, np.linspace(-4, 5, 226)
+    likelihoods = [
+        stats.poisson.pmf(y[:, None], np.maximum(exposure, 1 / 12)[:, None] * np.exp(grid - 2.3))
+        for y, exposure in ((first, (60 + middle) / 2), (second, (middle + end) / 2))
+    ]
+    a, b = np.meshgrid(grid, grid, indexing="ij")
+    density = stats.multivariate_normal(mean, covariance).pdf(np.stack([a, b], axis=-1))
+    rest = stats.poisson.pmf(middle, np.exp(3.2)) * stats.poisson.pmf(end, np.exp(3.2))
+
+    def total(of_effects, of_counts=1):
+        return np.sum(rest * of_counts * np.sum(likelihoods[0] @ (density * of_effects) * likelihoods[1], axis=1))
+
+    expected = [
+        (lambda d: d["deaths",][:, 0], total(1, first)),
+        (lambda d: d["deaths",][:, 1] ** 2, total(1, second**2)),
+        (lambda d: d["deaths", "prior", "time"][:, 1], total(b)),
+        (lambda d: np.diff(d["deaths", "prior", "time"]) ** 2, total((b - a) ** 2)),
+    ]
+    check(problem, [(function, value / total(1)) for function, value in expected])
