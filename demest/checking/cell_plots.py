@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -10,14 +11,18 @@ import numpy as np
 
 from dembase import Counts, DemographicError, Values
 from dembase.checks import Seed, as_list
+from dembase.dimension import Dimension
 from dembase.plots import canvas
+from dembase.plots.estimates import positions
 from demest.plan.hierarchy import structural_zeros
+from demest.results.rows import rows_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Select = Mapping[str, Any] | None
 Margin = str | Sequence[str] | None
+_ROOMY = 24
 
 
 def plot(results: Any, *, select: Select = None, margin: Margin = None, **options: Any) -> Figure:
@@ -38,19 +43,17 @@ def plot(results: Any, *, select: Select = None, margin: Margin = None, **option
     if view.merges(theta) and size is None and _size(fitted) is not None:
         name = hierarchy.outcome.size_name
         raise DemographicError(f"`margin` needs the {name} of the new cells.", f"Pass `{name}` to predict().")
-    shown = view.average(theta, size)
-    if (zeros := structural_zeros(hierarchy.resolved, theta.dimensions[:-1])) is not None:
-        live = view.total(Counts._build(1.0 - zeros, theta.dimensions[:-1]))
-        shown = shown * Values._build(np.where(live.to_numpy() > 0, 1, np.nan), live.dimensions)
-    defaults = {"log": hierarchy.outcome.name == "rate", "overlay": _direct(results, fitted, view, horizon)}
-    is_fan = horizon is not None and horizon.past.is_ordered and horizon.name in shown.dims
-    if is_fan and horizon is not None:
-        along = canvas.find_dimension(options.get("along") or horizon.name, shown.dimensions, "along")
-        is_fan = along.name == horizon.name
-    if is_fan and horizon is not None:
-        defaults |= {"along": horizon.name, "prob": (0.5, 0.8, 0.95), "share_scale": False}
-    elif horizon is not None and not plan.options["include_estimates"]:
-        defaults["overlay"] = None
+    shown = view.masked(view.average(theta, size), theta.dimensions[:-1])
+    is_fan = _is_fan(shown, horizon, options.get("along"))
+    defaults: dict[str, Any] = {"log": hierarchy.outcome.name == "rate" and (is_fan or _spans_a_decade(shown))}
+    if horizon is None or is_fan or plan.options["include_estimates"]:
+        defaults["overlay"] = _direct(results, fitted, view, horizon)
+    if is_fan:
+        defaults |= {"along": plan.horizon.name, "prob": (0.5, 0.8, 0.95), "share_scale": False}
+        # Fans that overlap cannot be read, so each has its own panel if there is room.
+        if math.prod(shown.shape[:-1]) <= _ROOMY * len(shown.labels(plan.horizon.name)) and "panels" not in options:
+            defaults["color"] = False
+    defaults["title"] = selection_title(theta.dimensions, view.select, shown.dims)
     figure = _draw(shown, view, defaults | options)
     if is_fan:
         _mark_origin(figure, horizon)
@@ -79,8 +82,9 @@ def plot_replicates(
             "This fit has no single data set to compare with.", "Use one of the fits that were pooled."
         )
     shown, seen = (view.direct(x, _size(fit._plan), skip_missing=True) for x in (replicates, y))
-    is_log = fit._plan.hierarchies["model",].outcome.name == "rate" and not (shown.to_numpy() <= 0).mean() > 0.01
+    is_log = fit._plan.hierarchies["model",].outcome.name == "rate" and _spans_a_decade(shown)
     defaults = {"log": is_log, "overlay": seen, "overlay_label": "Observed", "prob": (0.5, 0.95)}
+    defaults["title"] = selection_title(y.dimensions, view.select, shown.dims)
     figure = _draw(shown, view, defaults | options)
     for text in figure.legends[0].get_texts():
         text.set_text(text.get_text().replace("% interval", "% of replicates"))
@@ -92,7 +96,8 @@ class _View:
 
     def __init__(self, fitted: Any, select: Select, margin: Margin) -> None:
         self.select, self.margin = checked_selection(select), None if margin is None else as_list(margin)
-        name = fitted.hierarchies["model",].outcome.name
+        self._hierarchy = fitted.hierarchies["model",]
+        name = self._hierarchy.outcome.name
         self._is_mean, self._is_count = name == "mean", name == "rate" and fitted.exposure is None
         self.label = "Count" if self._is_count else {"prob": "Probability"}.get(name, name.capitalize())
 
@@ -121,6 +126,8 @@ class _View:
         """Direct estimates. One that merges a missing cell is missing, unless such cells are skipped."""
         layout, cells = y.dimensions[: len(y.dims) - y._has_draws], y.to_numpy()
         weight = np.ones([len(d) for d in layout]) if size is None else size.to_numpy()
+        if (zeros := self._hierarchy.structural) is not None:
+            cells = np.where(zeros[..., None] if y._has_draws else zeros, 0, cells)
         missing = np.isnan(cells[..., 0] if y._has_draws else cells)
         idle = (weight == 0) | (missing & skip_missing)
         weight, spread = np.where(idle, 0, weight), (..., *[None] * y._has_draws)
@@ -130,7 +137,14 @@ class _View:
             self.total(Counts._build(weight, layout)).to_numpy(),
         )
         bottom = np.where(bottom > 0, 1.0 if self._is_count else bottom, np.nan)
-        return Values._build(top.to_numpy() / bottom[spread], top.dimensions)
+        return self.masked(Values._build(top.to_numpy() / bottom[spread], top.dimensions), layout)
+
+    def masked(self, shown: Any, layout: Sequence[Dimension]) -> Any:
+        """Missing where it covers only structural zeros, among cells that had this layout."""
+        if (zeros := structural_zeros(self._hierarchy.resolved, tuple(layout))) is None:
+            return shown
+        live = self.total(Counts._build(1.0 - zeros, layout))
+        return shown * Values._build(np.where(live.to_numpy() > 0, 1, np.nan), live.dimensions)
 
 
 def checked_selection(select: Select) -> dict[str, Any]:
@@ -148,6 +162,22 @@ def selected(x: Any, select: Mapping[str, Any]) -> Any:
     return part
 
 
+def selection_title(dimensions: Sequence[Dimension], select: Mapping[str, Any], shown: Sequence[str]) -> str | None:
+    """What was selected of the dimensions that the figure does not show."""
+    parts = []
+    for dimension in dimensions:
+        if dimension.name in select and dimension.name not in shown:
+            chosen = Counts._build(np.arange(len(dimension), dtype=float), [dimension])
+            part = chosen.subarray(**{dimension.name: select[dimension.name]})
+            is_one = isinstance(part, float)
+            parts.append(
+                canvas.label_of(dimension, int(part))
+                if is_one
+                else f"{canvas.heading(dimension)} {part.dimensions[0].span()}"
+            )
+    return "; ".join(parts) or None
+
+
 def plot_array(x: Any, options: Mapping[str, Any], fix: str) -> Figure:
     """`x.plot`, with advice on too many panels that suits the caller's options."""
     try:
@@ -161,6 +191,20 @@ def plot_array(x: Any, options: Mapping[str, Any], fix: str) -> Figure:
 def _draw(x: Any, view: _View, options: dict[str, Any]) -> Figure:
     options.setdefault("value_label", view.label + " (log scale)" * bool(options["log"]))
     return plot_array(x, options, "Choose fewer labels with `select`, or fewer dimensions with `margin`.")
+
+
+def _is_fan(shown: Any, horizon: Any, along: str | None) -> bool:
+    """Whether this is a forecast that is drawn along the ages or times into which it runs."""
+    if horizon is None or not horizon.past.is_ordered or horizon.name not in shown.dims:
+        return False
+    return canvas.find_dimension(along or horizon.name, shown.dimensions, "along").name == horizon.name
+
+
+def _spans_a_decade(x: Any) -> bool:
+    """Whether a log scale helps: the typical values differ tenfold, and hardly any is 0."""
+    typical = np.median(rows_of(x)[:25], axis=0)
+    positive = typical[typical > 0]
+    return bool(len(positive) and positive.max() > 10 * positive.min() and (typical == 0).mean() < 0.01)
 
 
 def _size(plan: Any) -> Any:
@@ -179,8 +223,6 @@ def _observed(results: Any) -> Any:
 def _direct(results: Any, fitted: Any, view: _View, horizon: Any) -> Values | None:
     if (y := _observed(results)) is None:
         return None
-    if (zeros := fitted.hierarchies["model",].structural) is not None:
-        y = y._build(np.where(zeros, np.nan if view.margin is None else 0, y.to_numpy()), y.dimensions)
     if horizon is None or (horizon.name not in view.select and horizon.name in (view.margin or [horizon.name])):
         return view.direct(y, _size(fitted))
     with suppress(DemographicError):  # the selection may hold only new labels
@@ -190,8 +232,6 @@ def _direct(results: Any, fitted: Any, view: _View, horizon: Any) -> Values | No
 
 
 def _mark_origin(figure: Figure, horizon: Any) -> None:
-    from dembase.plots.estimates import positions
-
     origin = positions(horizon.whole)[len(horizon.past) - 1 :][:2].mean()
     for axes in figure.axes:
         if axes.get_label() != "<colorbar>" and axes.get_xlim()[0] < origin < axes.get_xlim()[1]:

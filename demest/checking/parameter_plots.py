@@ -14,11 +14,11 @@ from dembase.dimension import Dimension
 from dembase.errors import listing
 from dembase.plots import canvas, panels
 from dembase.plots.estimates import estimates_of, positions
-from demest.checking.cell_plots import Select, checked_selection, plot_array, selected
+from demest.checking.cell_plots import Select, checked_selection, plot_array, selected, selection_title
 from demest.plan.plan import Path
 from demest.plan.priors.term import categories
 from demest.results.convergence import rhat_and_ess
-from demest.results.diagnosis import _spread
+from demest.results.diagnosis import spread
 from demest.results.paths import find
 from demest.results.rows import pick, rows_of
 
@@ -57,6 +57,7 @@ def plot_effects(
         raise DemographicError(f"There is no term {term!r} to plot.", f"The terms are: {names}.") from None
     shown = selected(results.fetch(path), checked_selection(select))
     defaults: dict[str, Any] = {"value_label": _effect_label(results, [path]), "prob": (0.5, 0.95)}
+    defaults["title"] = selection_title(effects[path].dimensions, select or {}, shown.dims)
     if "along" not in options and (along := _own_axis(results, path)) in shown.dims:
         defaults["along"] = along
     if components:
@@ -107,7 +108,11 @@ def _main_effects(
     if not paths:
         raise DemographicError("The model has no main effects to plot.")
     found = [estimates_of(results.fetch(path), prob) for path in paths]
-    figure, grid = _grid([path[-1] if path[0] == "model" else f"{path[-3]}: {path[-1]}" for path in paths], n_col, 3.0)
+    titles = [
+        ("" if path[0] == "model" else f"{path[-3]}: ") + canvas.heading(estimates.dimensions[0])
+        for path, estimates in zip(paths, found, strict=True)
+    ]
+    figure, grid = _grid(titles, n_col, 3.0)
     label = _effect_label(results, paths)
     for axes, estimates in zip(grid, found, strict=True):
         (dimension,), numbers = estimates.dimensions, estimates.numbers
@@ -184,7 +189,7 @@ def _traces(
     path: Path, rows: Any, dimensions: Sequence[Dimension], n_chain: int
 ) -> list[tuple[str, np.ndarray, float, float]]:
     """The name, chains, R-hat and effective size of a few elements, leaving out those that are fixed."""
-    cells, name = _spread(rows, _N_TRACED), "/".join(path[path[0] == "model" :])
+    cells, name = spread(rows, _N_TRACED), "/".join(path[path[0] == "model" :])
     chains = np.ascontiguousarray(pick(rows, cells).T).reshape(-1, n_chain, len(rows) // n_chain)
     traces = []
     for i, (draws, rhat, ess) in enumerate(zip(chains, *rhat_and_ess(chains), strict=True)):

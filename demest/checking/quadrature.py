@@ -40,6 +40,8 @@ def log_integrals(f: LogFunction, start: np.ndarray, width: np.ndarray, lower: f
             result[left] = np.where(resolved, top + np.log(total * scale[left]), np.nan)
         left = np.flatnonzero(np.isnan(result))
         result[left] = _in_pieces(f, left, centre[left], scale[left], lower, upper)
+    if not np.isfinite(result).all():
+        raise ArithmeticError("an integral did not converge")
     return result
 
 
@@ -50,8 +52,8 @@ def _peaks(
     left, low, high = np.arange(len(x)), np.full(len(x), lower), np.full(len(x), upper)
     last_move = np.full(len(x), np.inf)
     for _ in range(_MAX_STEPS):
-        h = np.minimum(scale[left] / 8, (upper - lower) / 4)
-        here = x[left].clip(lower + h, upper - h)
+        h = np.minimum(scale[left] / 8, (upper - lower) / 8)
+        here = x[left].clip(lower + 2 * h, upper - 2 * h)  # f may be -inf on a bound
         before, at, after = f(here + h * np.array([[-1], [0], [1]]), left)
         slope, bend = (after - before) / (2 * h), (2 * at - after - before) / h**2
         concave = (bend > 0) & np.isfinite(bend)
@@ -59,11 +61,15 @@ def _peaks(
         # Differences across more than the peak's width say little, except that it is narrower.
         trusted = h <= width / 2
         step = np.where(concave, slope / bend, np.sign(slope) * 4 * width)
-        step = np.where(trusted, step, 0).clip(-_STRIDE - abs(here), _STRIDE + abs(here))
+        step = np.where(trusted, step, 0)
+        going = ~trusted | (abs((here + step).clip(lower, upper) - x[left]) > width / 2)
+        step = step.clip(-_STRIDE - abs(here), _STRIDE + abs(here))
         low, high = np.where(step > 0, here - h, low), np.where(step < 0, here + h, high)
         target = (here + step).clip(lower, upper)
         move = abs(target - x[left])
-        going = ~trusted | (move > width / 2)
+        # A last step that is short beside the width may still go over a cliff, and then is not taken.
+        last = np.flatnonzero(~going)
+        target[last] = np.where(f(target[last], left[last]) >= at[last], target[last], here[last])
         stalled = going & trusted & ((target < low) | (target > high) | (move > last_move / 2))
         target = np.where(stalled & np.isfinite(high - low), (low + high) / 2, target)
         last_move = np.where(trusted, abs(target - x[left]), last_move)
@@ -97,7 +103,7 @@ def _in_pieces(
         split &= abs(far - near) > 8 * np.spacing(abs(near))
         total += np.bincount(owner[~split], area[~split], n)
         if not split.any():
-            return np.where(top == -np.inf, top, top + np.log(total))
+            return top + np.log(total)
         middle = (near[split] + far[split]) / 2
         owner, near, far = np.tile(owner[split], 2), np.r_[near[split], middle], np.r_[middle, far[split]]
     raise ArithmeticError("an integral did not converge")

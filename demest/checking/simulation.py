@@ -16,7 +16,7 @@ from demest.plan.cell_draws import CellDraws
 from demest.plan.model import plan_model
 from demest.plan.plan import Variable
 from demest.results.results import Results
-from demest.results.rows import labelled, reordered
+from demest.results.rows import labelled, reordered, rows_of
 from demest.run.settings import whole_seed
 from demest.spec import Model, Normal
 
@@ -106,7 +106,7 @@ def replicate_data(fit: Fit, n: int = 200, *, fresh_noise: bool = True, seed: Se
     fresh_noise  Draw each cell's rate, probability or mean anew from the terms, which tests the model of those. With
                  False the fitted ones are kept, and as they follow the data this tests little but the likelihood.
 
-    Cells that are missing in the data are missing in each replicate.
+    Cells that are missing in the data are missing in each replicate. Benchmarks and subtotals are not replicated.
     """
     check_count("n", n)
     if not isinstance(fresh_noise, bool | np.bool_):
@@ -125,7 +125,7 @@ def from_posterior(fit: Fit, n: int, rng: np.random.Generator, *, fresh_noise: b
     if fit._kind != "model":
         raise DemographicError(
             "Replicate data need a fit from estimate_model().",
-            "This fit's counts are estimates, and not data. Compare each data set with them instead.",
+            "This fit's counts are estimates, and not data. Compare each data set with them by plot_coverage().",
         )
     fit._require_draws()
     plan, rows = SimulationPlan(fit._plan), (np.arange(n) * fit.n_iteration // n).tolist()
@@ -162,4 +162,7 @@ def _with_data(plan: Any, drawn: Batch, rng: np.random.Generator) -> Batch:
     size = next((x.to_numpy() for x in (plan.exposure, plan.weights) if x is not None), 1.0)
     own = cells.own_parameter(drawn.__getitem__)
     with np.errstate(invalid="ignore", over="ignore"):
-        return drawn | {("y",): hierarchy.outcome.simulate(theta, size, rng, own)}
+        y = hierarchy.outcome.simulate(theta, size, rng, own)
+    if getattr(plan.model.likelihood, "rounded", False):
+        y = rows_of(labelled(Counts, y, hierarchy.dimensions).round3(seed=rng))[:]
+    return drawn | {("y",): y}

@@ -67,6 +67,8 @@ def simulation_study(
     probs, seed = sorted(set(map(float, as_list(prob)))), whole_seed(seed)
     truth = _truth(model if generator is None else generator, (y, exposure, weights), n_replicate, seed)
     source = truth._plan
+    if any(x is not None and x._subtotals for x in (y, source.y)):
+        raise DemographicError("Subtotals cannot be simulated.", "Use data without them.")
     unseen = np.isnan(source.y.to_numpy()) & (y is not None or isinstance(generator, Fit))
     data = [np.where(unseen, np.nan, cells) for cells in truth._stored(("y",))[:]]
     _check_size(data, source.y)

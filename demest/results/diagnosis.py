@@ -29,7 +29,7 @@ def diagnose(quantities: Iterable[Quantity], n_chain: int) -> pd.DataFrame:
         rows, group = (quantity.smooth or quantity.rows)(), "/".join(quantity.path)
         if quantity.smooth:
             group += " (smooth part)"
-        cells = _spread(rows, _SPREAD.get(quantity.role))
+        cells = spread(rows, _SPREAD.get(quantity.role))
         for i, draws in enumerate(np.ascontiguousarray(pick(rows, cells).T)):
             # A scale is stored only if it is unknown, so one that never moves is stuck.
             if quantity.role == "scale" or len(draws) < MIN_DRAWS * n_chain or _varies(draws, quantity.role):
@@ -51,7 +51,7 @@ def diagnose(quantities: Iterable[Quantity], n_chain: int) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(COLUMNS, [names, ess, rhat, median, lower, upper, groups, rare], strict=True)))
 
 
-def _spread(rows: Rows, n: int | None) -> tuple[np.ndarray, ...]:
+def spread(rows: Rows, n: int | None) -> tuple[np.ndarray, ...]:
     """The positions of up to `n` elements, the same at each call, taking first those that are seen to move."""
     shape = rows.shape[1:]
     chosen = np.arange(prod(shape))

@@ -128,7 +128,10 @@ class Results:
         save(self, path)
 
     def to_arviz(self) -> Any:
-        """The draws and data as the installed ArviZ takes them: InferenceData on 0.x, and a DataTree on 1.x."""
+        """The draws and data as the installed ArviZ takes them: InferenceData on 0.x, and a DataTree on 1.x.
+
+        Where a fit has a `log_likelihood()`, that is included for `arviz.loo`, and is computed when first read.
+        """
         from demest.results.export import to_arviz
 
         return to_arviz(self)
