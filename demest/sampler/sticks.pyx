@@ -7,7 +7,7 @@ residuals z, and each update slices the exact density of those.
 """
 
 from libc.math cimport INFINITY, M_PI, M_SQRT1_2, cos, erfc, exp, fabs, log, sin, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from demest.sampler.variates cimport accepts, exponential, normal, uniform
 
@@ -26,14 +26,15 @@ cdef class Sticks(Target):
 
     def __init__(self, Scales scales, n_class, n_step, drift_mean, drift_sd, limit):
         self.scales, self.slicer, self.n_class, self.n_step = scales, Slicer(scales), n_class, n_step
-        self.parts += [scales, self.slicer]
+        self.blind_slicer = Slicer(scales)
+        self.parts += [scales, self.slicer, self.blind_slicer]
         self.drift_mean, self.drift_sd, self.limit = drift_mean, drift_sd, limit
         size = (n_class - 1) * n_step
         self.probit, self.level = self.keep("probit", np.zeros(size)), self.keep("level", np.zeros(size))
         self.drift = self.keep("drift", 0.0)
         self.counts, self.weights = self.scratch(n_class * n_step), self.scratch(n_class * n_step)
         self.passing, self.precision, self.linear = self.scratch(size), self.scratch(size), self.scratch(size)
-        self.z, self.work = self.scratch(2 * size), self.scratch(6 * n_step)
+        self.z, self.work, self.saved = self.scratch(2 * size), self.scratch(6 * n_step), self.scratch(2 * size + scales.n)
 
     cdef void expand(self) noexcept nogil:
         """The surrogate, from the counts alone. Where all stop or all pass, the likelihood is far from Gaussian."""
@@ -100,7 +101,24 @@ cdef class Sticks(Target):
         for h in range(self.n_class - 1):
             if total > -INFINITY:
                 total += self.follow(h, self.z + 2 * h * self.n_step, False)
-        return total
+        return total + self.log_mixture() if total > -INFINITY else total
+
+    cdef double log_mixture(self) noexcept nogil:
+        """The log-likelihood of the weights, if the classes are summed out."""
+        cdef double total = 0, product = 1, fit
+        cdef const double* weights
+        cdef Py_ssize_t j, h
+        if self.fits == NULL:
+            return 0
+        self.set_weights()
+        for j in range(self.n_step * self.per_step):
+            weights, fit = self.weights + j // self.per_step * self.n_class, 0
+            for h in range(self.n_class):
+                fit += weights[h] * self.fits[j * self.n_class + h]
+            product *= fit
+            if product < 1e-60:
+                total, product = total + log(product), 1
+        return total + log(product)
 
     cdef void slice_stick(self, Py_ssize_t stick, Step* step) noexcept nogil:
         """Elliptical slice sampling of z (Murray, Adams and MacKay, 2010)."""
@@ -108,19 +126,22 @@ cdef class Sticks(Target):
         cdef double* z = self.z + stick * n
         cdef double* other = self.work + n
         cdef double* trial = self.work + 2 * n
-        cdef double height = self.follow(stick, z, True) - exponential(step.rng)
-        cdef double high = 2 * M_PI * uniform(step.rng), low = high - 2 * M_PI, angle = high, along, across
+        cdef double height = self.follow(stick, z, True)
+        height += self.log_mixture() - exponential(step.rng)
+        cdef double high = 2 * M_PI * uniform(step.rng), low = high - 2 * M_PI, angle = high, along, across, density
         for i in range(n):
             other[i] = normal(step.rng)
         while high - low > 1e-9:
             along, across = cos(angle), sin(angle)
             for i in range(n):
                 trial[i] = along * z[i] + across * other[i]
-            if self.follow(stick, trial, False) > height:
+            density = self.follow(stick, trial, False)
+            if density > -INFINITY and density + self.log_mixture() > height:
                 memcpy(z, trial, n * sizeof(double))
                 return
             low, high = (angle, high) if angle < 0 else (low, angle)
             angle = low + (high - low) * uniform(step.rng)
+        self.follow(stick, z, False)
 
     cdef void swap_counts(self, Py_ssize_t first) noexcept nogil:
         cdef double* counts = self.counts + first * self.n_step
@@ -153,6 +174,38 @@ cdef class Sticks(Target):
                 self.swap_counts(h)
         self.log_marginal()
         self.drift[0] = (1 - self.scales.value[2]) * self.scales.value[3]
+
+    cdef void update_blind(self, const double* fits, Py_ssize_t per_step, Step* step) noexcept nogil:
+        """A reversible update with the classes summed out, for when the data hardly tell them apart.
+
+        `fits` is each element's likelihood in each class. The caller must draw the classes afresh, or `revert`.
+        """
+        cdef Py_ssize_t size = (self.n_class - 1) * self.n_step, h
+        memcpy(self.saved, self.probit, size * sizeof(double))
+        memcpy(self.saved + size, self.level, size * sizeof(double))
+        memcpy(self.saved + 2 * size, self.scales.value, self.scales.n * sizeof(double))
+        memset(self.counts, 0, self.n_class * self.n_step * sizeof(double))
+        self.expand()
+        for h in range(self.n_class - 1):
+            self.follow(h, self.z + 2 * h * self.n_step, True)
+        self.fits, self.per_step = fits, per_step
+        if uniform(step.rng) < 0.5:
+            self.blind_slicer.update(self, step)
+            self.blind_slicer.learn(step, True)
+        else:
+            for _ in range(3):
+                h = <Py_ssize_t> ((self.n_class - 1) * uniform(step.rng) ** 4)
+                self.slice_stick(h, step)
+        self.fits = NULL
+        self.log_marginal()
+        self.set_weights()
+
+    cdef void revert(self) noexcept nogil:
+        cdef Py_ssize_t size = (self.n_class - 1) * self.n_step
+        memcpy(self.probit, self.saved, size * sizeof(double))
+        memcpy(self.level, self.saved + size, size * sizeof(double))
+        memcpy(self.scales.value, self.saved + 2 * size, self.scales.n * sizeof(double))
+        self.set_weights()
 
     cdef void set_weights(self) noexcept nogil:
         cdef Py_ssize_t h, k

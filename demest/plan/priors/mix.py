@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from dembase.errors import DemographicError
+from demest.plan.layout import element_index
 from demest.plan.plan import Variable
-from demest.plan.priors.term import Components, Draws, Forward, TermPlan, categories
+from demest.plan.priors.term import Components, Draws, Forward, TermPlan, categories, plan_term
 from demest.plan.scales import ScaleLaw, damp_law, scale_law
-from demest.sampler.mixture import Mixture, MixtureMove
+from demest.sampler.mixture import Mixture
+from demest.sampler.mixture_classes import ClassMoves
+from demest.sampler.mixture_ridges import Absorber, MixtureRidges
 from demest.sampler.scales import Law, Scales
 from demest.sampler.sticks import Sticks
 from demest.sampler.term import Term
@@ -49,6 +52,7 @@ class MixPlan(TermPlan, priors=[Mix]):
         self.classes = categories(name, range(1, self.n_class + 1))
         self.sticks = categories(name, range(1, self.n_class))
         self.has_structure, self.has_movable_level = True, len(others) == 1
+        self.absorbers = dict(self._plan_absorbers(model))
 
     def _structure(self, scales: Scales) -> Mixture:
         laws, weights = Scales([*self.weight_laws.values(), _ANY_MEAN]), self.prior.weights
@@ -56,9 +60,18 @@ class MixPlan(TermPlan, priors=[Mix]):
         sticks = Sticks(laws, self.n_class, self.n_step, weights.mean, weights.sd, PROBIT_LIMIT)
         return Mixture(scales, sticks, [len(dimension) for dimension in self.dimensions[1:-1]], self.n_series)
 
-    def own_moves(self, table: Any, term: Term, index: np.ndarray) -> list[Any]:
+    def own_moves(self, table: Any, terms: Mapping[str, Term], index: np.ndarray) -> list[Any]:
         """The classes, their weights and the middle factors."""
-        return [MixtureMove(table, term, index)]
+        absorbers = [Absorber(terms[name], elements) for name, elements in self.absorbers.items()]
+        return [ClassMoves(table, terms[self.name], index), MixtureRidges(table, terms[self.name], index, absorbers)]
+
+    def _plan_absorbers(self, model: ResolvedModel) -> Iterator[tuple[str, np.ndarray]]:
+        """The terms below that lack `along` and have errors, with their element for each of a step's."""
+        by_name, others = {dimension.name: dimension for dimension in self.dimensions}, self.stored_dims[1:]
+        for dims in sorted((dims for dims in model.terms if set(dims) <= set(others)), key=len):
+            below = plan_term(model, [by_name[name] for name in dims], self.prefix)
+            if not below.error.is_zero and below.relative_variance.all():
+                yield below.name, element_index(self.lengths, below.stored_dims, others)
 
     def _structure_variables(self) -> Iterator[Variable]:
         along, *middle, series = self.dimensions

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -142,7 +142,7 @@ class TermPlan:
             raise DemographicError(f"The `{type(self.prior).__name__}` prior of `{self.name}` cannot be forecast.")
         return 0.0, {}
 
-    def own_moves(self, table: Any, term: Term, index: np.ndarray) -> list[Any]:
+    def own_moves(self, table: Any, terms: Mapping[str, Term], index: np.ndarray) -> list[Any]:
         """Moves that update, and judge for themselves, any other quantities on which the structure is conditioned."""
         return []
 
