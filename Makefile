@@ -1,12 +1,14 @@
 # Every target sets up .venv and compiles the samplers by itself.
 PYTHON ?= python3
 VENV ?= .venv
+# For check-release, oldest first.
+PYTHONS ?= python3.11 python3.13
 BIN := $(VENV)/bin
 SOURCES := setup.py $(wildcard demest/sampler/*.pyx demest/sampler/*.px[di] demest/sampler/*.h)
 # Each test process has a core of its own.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile
 
-.PHONY: build demo test test-slow test-checked lint benchmark benchmark-all dist clean
+.PHONY: build demo test test-slow test-checked lint benchmark benchmark-all dist check-release clean
 
 build: $(VENV)/.built
 
@@ -45,6 +47,10 @@ benchmark: build $(VENV)/.peers
 dist: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet build
 	$(BIN)/python -m build
+
+check-release: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet build
+	$(BIN)/python .ci/check_release.py $(PYTHONS)
 
 clean:
 	rm -rf build dist output $(VENV)/.built demest/sampler/*.so
