@@ -11,13 +11,12 @@ import numpy as np
 
 from demest.plan.layout import Dims, element_index
 from demest.plan.priors import TermPlan
-from demest.plan.priors.field import FieldPlan, polynomials
+from demest.plan.priors.field import SMOOTH_SHAPES, FieldPlan, polynomials
 from demest.sampler.block import Table
 from demest.sampler.ridge import Parent, Ridge
 from demest.sampler.term import Term
 
-# The shapes along a dimension where neither prior suggests any, and the most that one parent takes.
-SMOOTH_SHAPES, MOST_SHAPES = 8, 32
+MOST_SHAPES = 32  # for one parent
 # Each direction costs a solve of the child, so a large child takes a few at a time, out of this budget of elements.
 BUDGET, FEWEST_AT_ONCE = 100_000, 6
 
@@ -85,5 +84,5 @@ def _shapes(parent: TermPlan, child: TermPlan, group_dims: Dims) -> np.ndarray:
             along.append(next(suggested, polynomials(np.arange(length), SMOOTH_SHAPES)))
     choices = sorted(itertools.product(*(range(shapes.shape[1]) for shapes in along)), key=sum)[:MOST_SHAPES]
     factors = ([shapes[:, i] for shapes, i in zip(along, choice, strict=True)] for choice in choices)
-    rows = np.array([reduce(np.kron, columns, np.ones(1)) for columns in factors])
+    rows = np.array([reduce(lambda a, b: np.outer(a, b).ravel(), columns, np.ones(1)) for columns in factors])
     return rows / np.abs(rows).max(axis=1, keepdims=True)

@@ -19,14 +19,17 @@ from demest.sampler.block import Block, Member, Table
 from demest.sampler.cells import Cells
 from demest.sampler.field_sweep import FieldSweep
 from demest.sampler.margin import Margin
+from demest.sampler.pieces import Pieces
 from demest.sampler.sweeps import ElementSweep, PathSweep, Sometimes
 from demest.sampler.term import Term
 
 # Rough nanoseconds: a block's passes over one cell, a member's over one element of its table, and an update of a
 # term, for each element and each free scale.
 PASS_COST, MEMBER_COST, ELEMENT_COST = 12, 10, 25
-# A term with more elements than this is accepted series by series.
+# A term with more elements than this is accepted series by series, and a series with more piece by piece.
 LARGE = 256
+# The scales of a term whose structure takes longer than this to condition are updated only some of the time.
+COSTLY, COSTLY_CHANCE = 300_000, 0.6
 # Moves that never visit the cells are repeated while they cost less than this share of the passes that do.
 CHEAP_SHARE, MOST_REPEATS = 0.3, 4
 
@@ -58,11 +61,15 @@ class BlockPlan:
         table = Table(Margin(cells, **vars(self.margin)))
         members, sweeps, moves, joint = [], [], [], []
         for plan, index in zip(self.members, self.indices, strict=True):
-            members.append(Member(table, terms[plan.name], index, _is_large(plan)))
-            moves.append(members[-1])
+            large, costly = _is_large(plan), _is_large(plan) and plan.extra_cost > COSTLY
+            members.append(Member(table, terms[plan.name], index, large, rounds=2 if large and not costly else 1))
+            moves.append(Sometimes(members[-1], COSTLY_CHANCE) if costly else members[-1])
             for sweep in (sweep for sweep in self.sweeps if sweep.child is plan):
                 sweeps.append(sweep.kind(terms[sweep.parent.name], terms[plan.name], **sweep.arguments))
                 moves.append(sweeps[-1] if sweep.chance == 1 else Sometimes(sweeps[-1], sweep.chance))
+            if plan.has_structure and plan.size > LARGE * plan.n_series:
+                joint.append(Pieces(table, terms[plan.name], index))
+            joint += plan.own_moves(table, terms, index)
             joint += [ridge.build(table, index, terms) for ridge in self.ridges if ridge.child is plan]
         altered = dict.fromkeys(plan.name for plan in (*self.members, *(sweep.parent for sweep in self.sweeps)))
         return Block(table, members, sweeps, moves * self.repeats, [terms[name] for name in altered], joint)
@@ -111,7 +118,7 @@ def plan_blocks(groups: Mapping[Dims, Sequence[TermPlan]], layout: Layout) -> tu
 
 
 def _is_large(term: TermPlan) -> bool:
-    return term.size > LARGE and term.n_series > 1
+    return term.size > LARGE
 
 
 def _update_cost(term: TermPlan) -> float:

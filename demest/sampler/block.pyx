@@ -72,10 +72,10 @@ cdef class Member(Move):
     cdef double* stride
     cdef double* coefficient_reach
 
-    def __init__(self, Table table, Term term, index, large):
+    def __init__(self, Table table, Term term, index, large, rounds=1):
         self.table, self.term, self.large = table, term, large
         self.index, self.series = self.hold_index(index), self.hold_index(index % term.n_series)
-        self.slicer = Slicer(term.scales, rounds=2 if large else 1)
+        self.slicer = Slicer(term.scales, rounds)
         self.parts.append(self.slicer)
         self.precision, self.before = self.scratch(term.size), self.scratch(term.size)
         self.log_ratio = self.scratch(term.n_series)

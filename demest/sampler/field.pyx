@@ -305,14 +305,3 @@ cdef class Field(Structure):
             for s in range(n):
                 self.latent[self.order[j] * n + s] = self.factor.scale[j] * x[j * n + s]
         self.refresh()
-
-
-cdef class SharedScales(Scales):
-    """The scales of the error and of a field, followed by their total and the field's share of its square."""
-
-    def __init__(self, priors):
-        super().__init__(priors)
-        self.derive()
-
-    cdef void derive(self) noexcept nogil:
-        self.value[0], self.value[1] = self.value[2] * sqrt(1 - self.value[3]), self.value[2] * sqrt(self.value[3])

@@ -12,6 +12,7 @@ from libc.string cimport memcpy, memset
 from demest.sampler.block cimport Table
 from demest.sampler.part cimport Part, Step
 from demest.sampler.sweeps cimport Move
+from demest.sampler.table_data cimport hand_over
 from demest.sampler.term cimport Term
 from demest.sampler.variates cimport normal, uniform
 
@@ -51,7 +52,8 @@ cdef class Parent(Part):
         self.term, self.index, self.group = term, self.hold_index(index), self.hold_index(group)
         self.shapes, self.numbers, self.n_shape = self.hold(shapes), self.hold_index(numbers), len(numbers)
         self.n_packed = 2 * term.size + (0 if term.structure is None else term.size + term.structure.n_latent)
-        self.now, self.base, self.sums = self.scratch(self.n_packed), self.scratch(self.n_packed), self.scratch(term.size)
+        self.now, self.base = self.scratch(self.n_packed), self.scratch(self.n_packed)
+        self.sums = self.scratch(term.size)
         width = min(width, len(numbers))
         self.changes, self.z_changes = self.scratch(width * self.n_packed), self.scratch(width * term.n_z)
 
@@ -88,6 +90,7 @@ cdef class Parent(Part):
     cdef void find_changes(self) noexcept nogil:
         """How the state follows each shape, given the data's precision in `sums`, and what its prior makes of that."""
         cdef Py_ssize_t size = self.term.size, n_z = self.term.n_z, a, j
+        cdef const double* shape
         cdef double* change
         self.pack(self.now)
         for j in range(size):
@@ -96,8 +99,9 @@ cdef class Parent(Part):
         to_mean(self.term)
         self.pack(self.base)
         for a in range(self.n_used):
+            shape = self.shapes + (self.first + a) * size
             for j in range(size):
-                self.term.linear[j] = self.term.precision[j] * (self.term.offset[j] + self.shapes[(self.first + a) * size + j])
+                self.term.linear[j] = self.term.precision[j] * (self.term.offset[j] + shape[j])
             to_mean(self.term)
             change = self.changes + a * self.n_packed
             self.pack(change)
@@ -134,6 +138,16 @@ cdef class Parent(Part):
 
     cdef Py_ssize_t slot(self, Py_ssize_t a, Py_ssize_t width) noexcept nogil:
         return self.numbers[self.first + a] % width
+
+    cdef void project(self, Py_ssize_t n, const double* x, Py_ssize_t width, double* out,
+                      Py_ssize_t stride) noexcept nogil:
+        """Add to `out` the inner product of each direction with an array over the child's elements."""
+        cdef Py_ssize_t a
+        if self.n_used:
+            self.collect(n, x)
+        for a in range(self.n_used):
+            self.add_products(self.term.size, self.changes + a * self.n_packed, self.sums, 1,
+                              out + self.slot(a, width), stride)
 
     cdef void add_prior(self, Py_ssize_t width, double* information, double* gradient) noexcept nogil:
         cdef Py_ssize_t n_z = self.term.n_z, a, b
@@ -220,17 +234,10 @@ cdef class Ridge(Move):
         """Standardise the child, and leave in `pull` the data's gradient with the child integrated out."""
         cdef double* precision = self.child.precision
         cdef Py_ssize_t size = self.child.size, i
-        memset(precision, 0, size * sizeof(double))
-        memset(self.linear, 0, size * sizeof(double))
+        hand_over(self.table, self.child, self.index)
+        memcpy(self.linear, self.child.linear, size * sizeof(double))
         memcpy(self.before, self.child.effect, size * sizeof(double))
-        for i in range(self.table.size):
-            precision[self.index[i]] += self.table.precision[i]
-            self.linear[self.index[i]] += self.table.gradient[i] - self.table.precision[i] * self.table.trial[i]
-        for i in range(size):
-            self.linear[i] += precision[i] * self.before[i]
-            self.child.linear[i] = self.linear[i]
         self.child.save()
-        self.child.observe()
         self.child.condition(True)
         self.child.standardise()
         self.child.restore(self.child.zeros)
@@ -238,21 +245,19 @@ cdef class Ridge(Move):
             self.pull[i] = self.linear[i] - precision[i] * self.child.effect[i]
 
     cdef void project(self, const double* x, double* out, Py_ssize_t stride) noexcept nogil:
-        """Add the inner products of each direction with an array over the child's elements to `out`."""
-        cdef Py_ssize_t p, a
+        cdef Py_ssize_t p
         for p in range(self.n_parent):
-            if (<Parent> self.parents[p]).n_used:
-                (<Parent> self.parents[p]).collect(self.child.size, x)
-            for a in range((<Parent> self.parents[p]).n_used):
-                project_one(<Parent> self.parents[p], a, out, self.width, stride)
+            (<Parent> self.parents[p]).project(self.child.size, x, self.width, out, stride)
 
     cdef void measure(self, Parent parent) noexcept nogil:
         """How far the pull falls when the parent moves along each direction."""
         cdef const double* precision = self.child.precision
+        cdef const double* change
         cdef Py_ssize_t width = self.width, a, i
         for a in range(parent.n_used):
+            change = parent.changes + a * parent.n_packed
             for i in range(self.child.size):
-                self.child.linear[i] = self.linear[i] - precision[i] * parent.changes[a * parent.n_packed + parent.index[i]]
+                self.child.linear[i] = self.linear[i] - precision[i] * change[parent.index[i]]
             to_mean(self.child)
             for i in range(self.child.size):
                 self.work[i] = self.pull[i] - (self.child.linear[i] - precision[i] * self.child.effect[i])
@@ -302,8 +307,3 @@ cdef class Ridge(Move):
                 self.child.revert_series(i)
         for p in range(self.n_parent):
             (<Parent> self.parents[p]).commit(self.verdict)
-
-
-cdef inline void project_one(Parent parent, Py_ssize_t a, double* out, Py_ssize_t width, Py_ssize_t stride) noexcept nogil:
-    parent.add_products(parent.term.size, parent.changes + a * parent.n_packed, parent.sums, 1,
-                        out + parent.slot(a, width), stride)

@@ -11,7 +11,8 @@ from demest.plan.priors.field import FieldPlan
 from demest.plan.priors.pattern import Pattern, factorise
 from demest.plan.priors.term import Components, Draws
 from demest.plan.scales import beta_law, fixed, scale_law
-from demest.sampler.field import SharedScales
+from demest.sampler.shared_scales import SharedScales
+from demest.sampler.term import Term
 from demest.spec import BYM2
 from demest.spec.resolve import ResolvedModel
 
@@ -92,6 +93,10 @@ class Bym2Plan(FieldPlan, priors=[BYM2]):
             return super().scale(name, get)
         share = self.scale("share", get)
         return self.scale("scale_total", get) * np.sqrt(share if name == "scale_spatial" else 1 - share)
+
+    def draw_mixing(self, term: Term, rng: np.random.Generator) -> None:
+        """The total and the share have been drawn."""
+        term.scales.share_out()
 
     def _show(self, latent: np.ndarray) -> Components:
         return {"spatial": (self.dimensions, latent)}

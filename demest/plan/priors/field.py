@@ -15,6 +15,8 @@ from demest.plan.priors.term import Components, Draws, Forward, TermPlan, catego
 from demest.sampler.field import Field
 from demest.sampler.scales import Scales
 
+SMOOTH_SHAPES = 8
+
 
 class FieldPlan(TermPlan):
     """A subclass calls `_store_series_last` and `_set_pattern`. Draws of the latent nodes are [draw, node, *series]."""
@@ -49,6 +51,10 @@ class FieldPlan(TermPlan):
     def components(self, get: Draws) -> Components:
         """Those of the stored nodes."""
         return self._show(get(self.hyper("nodes")))
+
+    def shapes(self, name: str) -> np.ndarray | None:
+        """Unless a subclass knows better, whatever is smooth."""
+        return polynomials(np.arange(self.lengths[name]), SMOOTH_SHAPES) if name in self.tied_dims else None
 
     def check_forward(self, along: str) -> None:
         """New labels of any other dimension are new series."""

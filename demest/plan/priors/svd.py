@@ -10,7 +10,7 @@ from dembase.align import describe_cells
 from dembase.dimension import Dimension
 from dembase.errors import DemographicError
 from demest.plan.outcomes import plan_outcome
-from demest.plan.priors.field import FieldPlan, apply_loading, polynomials, principal_columns, walk
+from demest.plan.priors.field import FieldPlan, apply_loading, principal_columns, walk
 from demest.plan.priors.pattern import Pattern
 from demest.plan.priors.term import Components, Draws, Forward, categories
 from demest.plan.scales import damp_law, scale_law
@@ -80,9 +80,8 @@ class SvdPlan(FieldPlan, priors=[SVD]):
 
     def _show(self, latent: np.ndarray) -> Components:
         layout = (self.numbers, *self.series_dimensions)
-        shown = {
-            "components": ((self.age, self.numbers), np.broadcast_to(self.basis, (len(latent), *self.basis.shape)))
-        }
+        basis = np.broadcast_to(self.basis, (len(latent), *self.basis.shape))
+        shown = {"components": ((self.age, self.numbers), basis)}
         if self.time is None:
             return {"coef": (layout, latent), **shown}
         nodes = self._by_step(latent)
@@ -93,7 +92,7 @@ class SvdPlan(FieldPlan, priors=[SVD]):
         """A constant and the components, and what is smooth over time."""
         if name == self.age.name:
             return np.column_stack([np.ones(len(self.age)), self.basis])
-        return polynomials(np.arange(self.lengths[name]), 8) if name in self.tied_dims else None
+        return super().shapes(name)
 
     def known_at(self, dimensions: Sequence[Dimension]) -> tuple[float, float]:
         """Only an interaction can be forecast, and it has no mean."""

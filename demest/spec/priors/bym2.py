@@ -62,9 +62,7 @@ class BYM2(Prior):
         if not len(self._edges(dimension)):
             raise DemographicError(f"No two areas of `{dimension.name}` are neighbours.", "Use Exch().")
         if unused := sorted(areas_of(self.neighbours).difference(dimension.labels)):
-            warn(
-                f"The table of neighbours has areas that `{dimension.name}` lacks, which are left out: {listing(unused)}."
-            )
+            warn(f"These neighbours are not areas of `{dimension.name}`, and are left out: {listing(unused)}.")
         return replace(
             self,
             along=dimension.name,

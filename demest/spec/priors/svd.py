@@ -12,7 +12,7 @@ from dembase.dimension import Dimension
 from dembase.errors import DemographicError
 from dembase.operations.compatible import repeated_to
 from demest.spec import checks
-from demest.spec.base import Unsuitable, bad_argument
+from demest.spec.base import Unsuitable
 from demest.spec.literals import in_brief
 from demest.spec.priors.along import choose_along
 from demest.spec.priors.dlm_parts import Damp
@@ -64,9 +64,7 @@ class SVD(Prior):
             choose_along("SVD", time, term)
         elif self.drift != HalfT() or self.damp is not None:
             given = "drift" if self.damp is None else "damp"
-            raise bad_argument(
-                given, f"`{given}` of `SVD` is for a term with time, not `{term.name}`.", "Leave it out."
-            )
+            raise DemographicError(f"`{given}` of `SVD` is for a term with time, not `{term.name}`.", "Leave it out.")
         self._matched(term.dimensions[term.dims.index(age)])
         unit = term.scale / term.s  # the components carry the units of the data
         drift = self.drift if time is None else resolve_scale(self.drift, unit)
