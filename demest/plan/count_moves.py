@@ -19,11 +19,11 @@ from demest.sampler.counting import Slides
 from demest.sampler.redraws import Redraws
 from demest.sampler.spreads import Spreads
 
-TUNING_POINTS = (5, 30, 90, 270, 810)
+TUNING_POINTS = (5, 40, 140, 400, 1200)
 # A move is run always if it would widen a conditional variance this many times, and never below the first number.
 _WORTHWHILE, _VITAL = 2.5, 6
 _MOST_PASSES = 2.0
-_LONGEST_BLOCK = 32
+_LONGEST_BLOCK, _LEAST_ACCEPTANCE = 32, 0.3
 _FEW_CELLS = 64
 
 
@@ -83,7 +83,7 @@ class Moves:
     def tune(self) -> None:
         """Suit every move to the present state."""
         points, counts = self.link.snapshot(), self.link.state["counts"]
-        self._share_out_slides(self.redraws.state["acceptance"] > 0.4)
+        self._share_out_slides(self.redraws.state["acceptance"] > _LEAST_ACCEPTANCE)
         # How a point's gap on the link scale moves with a true count. Only the system model has them as its counts.
         in_system = np.arange(points.size) < self.plan.link.first[1]
         unit = np.where(in_system, points["per_count"], -points["per_size"])

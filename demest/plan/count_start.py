@@ -73,6 +73,9 @@ def fill_gaps(y: np.ndarray, size: np.ndarray, sources: Sequence[Source]) -> np.
 def find_start(y: np.ndarray, upper: np.ndarray, sources: Sequence[Source], layout: Counts) -> np.ndarray:
     """Whole counts from 0 to `upper`: `y`, raked to the sources whose coverage is known, and then made possible."""
     counts = np.minimum(y, upper)
+    for source in sorted(sources, key=lambda source: np.nansum(source.data)):
+        if source.known_coverage() is None:
+            counts = np.minimum(_without_wild_cells(counts, source), upper)
     known = [source for source in sources if source.known_coverage() is not None]
     # The most exact go last.
     known.sort(key=lambda source: isinstance(source.model.likelihood, spec.PoissonBinomial | spec.Round3))
@@ -80,6 +83,14 @@ def find_start(y: np.ndarray, upper: np.ndarray, sources: Sequence[Source], layo
         for source in known:
             counts = np.minimum(_raked(counts, source, source.known_coverage()), upper)
     return _Limits(sources, upper, layout).nearest(np.rint(counts))
+
+
+def _without_wild_cells(counts: np.ndarray, source: Source) -> np.ndarray:
+    """Rake the cells whose coverage is far from the source's average. A chain would take long to mend a wrong pattern."""
+    totals = source.totals(counts)
+    coverage = (np.nansum(source.data) + 1) / (totals.sum() + 1)
+    is_wild = np.abs(np.log((source.data + 5) / (coverage * totals + 5))) > np.log(2)
+    return np.where((source.index >= 0) & is_wild[source.index], _raked(counts, source, coverage), counts)
 
 
 def _raked(counts: np.ndarray, source: Source, coverage: Any) -> np.ndarray:
