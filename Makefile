@@ -3,20 +3,20 @@ PYTHON ?= python3
 VENV ?= .venv
 # For check-release, oldest first.
 PYTHONS ?= python3.11 python3.13
-BIN := $(VENV)/bin
+BIN := $(abspath $(VENV))/bin
 SOURCES := setup.py $(wildcard demest/sampler/*.pyx demest/sampler/*.px[di] demest/sampler/*.h)
 # Each test process has a core of its own.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile
 
-.PHONY: build demo test test-slow test-checked lint benchmark benchmark-all dist check-release clean
+.PHONY: build demo test test-slow test-checked lint benchmark dist check-release clean
 
 build: $(VENV)/.built
 
+# The editable install compiles nothing, so that the next rule can keep its object files and rebuild only what changes.
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet "setuptools>=77" "Cython>=3.1" "numpy>=2.0"
-	$(BIN)/python setup.py --quiet build_ext --inplace
-	$(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[test,lint]"
+	DEMEST_ONLY=none $(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[test,lint]"
 	touch $@
 
 $(VENV)/.built: $(VENV)/.installed $(SOURCES)
@@ -24,7 +24,7 @@ $(VENV)/.built: $(VENV)/.installed $(SOURCES)
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[benchmark]"
+	DEMEST_ONLY=none $(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[benchmark]"
 	touch $@
 
 demo: build
@@ -35,6 +35,13 @@ test: build
 
 test-slow: build
 	$(PYTEST) -m slow
+
+# In a copy, so that the ordinary build stays as it is.
+test-checked: $(VENV)/.installed
+	mkdir -p build/copy && cp -Rp dembase demest demlife tests benchmarks docs vignettes README.md setup.py pyproject.toml LICENSE build/copy
+	cd build/copy && rm -f demest/sampler/*.so && DEMEST_CHECKED=1 $(BIN)/python setup.py --quiet build_ext --inplace
+	cd build/copy && LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$$PWD $(PYTEST) $(TESTS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
