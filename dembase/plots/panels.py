@@ -146,7 +146,9 @@ def _take_zeros(points: Estimates | None) -> Estimates | None:
 def _zero_key(numeric: bool) -> Any:
     from matplotlib.lines import Line2D
 
-    return Line2D([], [], **_point_style(canvas.INK, 1) | {"marker": "v" if numeric else "<"})
+    style = _point_style(canvas.INK, 1)
+    style["marker"] = "v" if numeric else "<"
+    return Line2D([], [], **style)
 
 
 def _mark_zeros(axes: Axes, at: np.ndarray, color: Any, inset: float, numeric: bool) -> None:
@@ -156,7 +158,7 @@ def _mark_zeros(axes: Axes, at: np.ndarray, color: Any, inset: float, numeric: b
     marks.set_transform(axes.get_xaxis_transform() if numeric else axes.get_yaxis_transform())
     axes.add_artist(marks)
     axes.update_datalim(np.column_stack([at, at]), updatex=numeric, updatey=not numeric)
-    axes.margins(**{"y" if numeric else "x": 0.12})
+    (axes.set_ymargin if numeric else axes.set_xmargin)(0.12)
 
 
 def _hide_unplottable(estimates: Estimates, points: Estimates | None, *, log: bool) -> None:

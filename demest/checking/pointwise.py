@@ -70,7 +70,8 @@ class Pointwise(LazyRows):
         result, places = np.full(box_shape(box), np.nan), np.nonzero(self.observed[box[1:]])
         if len(places[0]):
             cells = [along + cut.start for along, cut in zip(places, box[1:], strict=True)]
-            result[(slice(None), *places)] = self.pick(cells, box[0])
+            index: tuple[Any, ...] = (slice(None), *places)
+            result[index] = self.pick(cells, box[0])
         return result
 
     def pick(self, cells: Sequence[np.ndarray], rows: slice) -> np.ndarray:

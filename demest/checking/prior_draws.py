@@ -56,9 +56,10 @@ def draw_scale(law: ScaleLaw, n: int, rng: np.random.Generator) -> np.ndarray:
     if law.law == Law.BETA:
         drawn = law.lower + (law.upper - law.lower) * rng.beta(law.a, law.b, n)
     elif law.law == Law.HALF_T:
-        drawn = -law.b * stdtrit(law.a, rng.uniform(*stdtr(law.a, -limits[::-1] / law.b), n))
+        most, least = stdtr(law.a, -limits / law.b)
+        drawn = -law.b * stdtrit(law.a, rng.uniform(least, most, n))
     elif law.law == Law.SHRINKAGE:
-        drawn = 1 / rng.uniform(*1 / (law.a + limits[::-1]), n) - law.a
+        drawn = 1 / rng.uniform(1 / (law.a + law.upper), 1 / (law.a + law.lower), n) - law.a
     else:
         raise DemographicError(IMPROPER, MAKE_PROPER)
     return drawn.clip(*np.nextafter(limits, limits[::-1]))

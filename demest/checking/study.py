@@ -111,7 +111,8 @@ class SimulationStudy:
         A column that ends in `_se` is the standard error of the one before it, from the spread between replicates.
         """
         groups = self._table.drop(columns=["replicate", "converged"]).groupby("quantity", sort=False)
-        means, errors, columns = groups.mean(), groups.sem(), {}
+        means, errors = groups.mean(), groups.sem()
+        columns: dict[Any, pd.Series] = {}
         for name, mean in means.items():
             columns |= {"rmse": mean**0.5} if name == "mse" else {name: mean}
             if str(name).startswith(("bias", "coverage")):
