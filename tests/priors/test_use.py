@@ -1,5 +1,10 @@
 """The structured priors as a user meets them: text, errors, results, files and the other estimate functions."""
 
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,8 +12,8 @@ from support import structured as dense
 from support.oracle import batch_means
 
 import demest
-from dembase import Counts, DemographicError, Values
-from demest import AR, BYM2, SVD, Beta, Model, estimate_counts, estimate_model
+from dembase import Counts, DemographicError, Movements, Values
+from demest import AR, BYM2, SVD, Beta, Model, estimate_counts, estimate_model, examples
 from demest.plan.model import plan_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*converged")
@@ -225,3 +230,50 @@ def test_counts_that_are_measured_closely_give_the_rates_of_a_plain_fit():
         for result in (counted, estimate_model(EVERYTHING, Y, EXPOSURE, **settings))
     )
     assert np.max(abs(a - b) / np.hypot(se_a, se_b)) < 5
+
+
+def test_an_account_recovers_its_death_rates():
+    data = examples.country()
+    flows = {"births": data.births, "arrivals": data.arrivals, "deaths": data.deaths, "departures": data.departures}
+    entries, exits = {"arrivals": data.arrivals}, {"deaths": data.deaths, "departures": data.departures}
+    account = Movements(data.census, births=data.births, entries=entries, exits=exits, seed=1)
+    models = [
+        Model("population ~ Poisson(mean ~ age + sex)", "age ~ Spline()"),
+        Model("births ~ Poisson(mean ~ age + time)", "time ~ AR()"),
+        Model("arrivals ~ Poisson(mean ~ age, use_expose = FALSE)"),
+        Model("deaths ~ Poisson(mean ~ age * time + sex)", "age ~ Spline()", "age:time ~ Cohort()"),
+        Model("departures ~ Poisson(mean ~ age)"),
+    ]
+    datasets = {"census": data.census} | {f"{name}_data": table for name, table in flows.items()}
+    sources = [Model("census ~ PoissonBinomial(prob = 0.98)", series="population")]
+    for name in flows:
+        law = "Exact()" if name in ("births", "deaths") else "PoissonBinomial(prob = 0.75)"
+        sources.append(Model(f"{name}_data ~ {law}", series=name))
+    settings = {"n_burnin": 40, "n_sim": 30, "n_chain": 1, "seed": 1}
+    result = demest.estimate_account(account, system_models=models, data_models=sources, datasets=datasets, **settings)
+    assert result.account.is_consistent()
+    by_sex = result.fetch("system_models/deaths/prior/sex").to_numpy()
+    assert 0.2 < np.median(by_sex[1] - by_sex[0]) < 0.5  # 0.4 at adult ages
+    assert result.fetch("system_models/deaths/hyper/age:time/cohort").dims == ("cohort", "iteration")
+
+
+def test_draws_from_the_prior_of_bym2_have_its_covariance():
+    written = model("area ~ BYM2(near, scale = HalfT(df = 1e6, scale = 1, max = 99), share = Beta(3, 1))", "area")
+    spatial = demest.simulate_model(written, Y, EXPOSURE, n_draw=3000, seed=1).fetch("spatial").to_numpy()
+    found, se = batch_means(np.einsum("id,jd->dij", spatial, spatial))
+    assert np.max(abs(found - 0.75 * dense.spatial_covariance(4, [(0, 1), (0, 2), (1, 2)])) / se) < 5
+
+
+def test_the_manuals_new_prior_works():
+    """In a process of its own, since defining a prior adds a word to the model language."""
+    page = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```py\n(.*?)```", page.partition("## Adding a prior")[2], re.DOTALL)
+    check = """
+from dembase import Values
+from demest import Model, estimate_model
+y = Values(np.outer([-3, -1, 1, 3], [1, -2]), {"age": range(4), "area": ["a", "b"]})
+model = Model("y ~ Normal(mean ~ age * area, sd = 0.01), age ~ Zero(), age:area ~ Line(), prior_sd = 0")
+line = estimate_model(model, y, n_sim=20, n_chain=1, seed=1).fetch("line")
+np.testing.assert_allclose(line.to_numpy().mean(axis=-1), y.to_numpy(), atol=0.05)
+"""
+    subprocess.run([sys.executable, "-c", "\n".join([*blocks, check])], check=True)

@@ -117,46 +117,75 @@ def saturated_bym2_under_exch(p):
     return errors(p, "place", P, 1) + spatial + 0.3 * p.normal(2)
 
 
-@case("copy age sex", "age * sex", f"age ~ Spline(6, scale = {H}, slope = {H}, {NONE}), sex ~ ExchFixed(sd = 0.3)",
-      f"age:sex ~ Spline(6, scale = {H}, slope = {H}, {E})")  # fmt: skip
+@case(
+    "copy age sex",
+    "age * sex",
+    f"age ~ Spline(6, scale = {H}, slope = {H}, {NONE}), sex ~ ExchFixed(sd = 0.3)",
+    f"age:sex ~ Spline(6, scale = {H}, slope = {H}, {E})",
+)
 def spline_under_spline(p):
     return free_spline(p, "age", 1) + free_spline(p, "age:sex", 2) + errors(p, "age:sex", A, 2) + 0.3 * p.normal(2)
 
 
-@case("age sex", "age * sex", f"age ~ Spline(6, scale = {H}, slope = 0, {NONE}), sex ~ Zero()",
-      f"age:sex ~ Spline(6, scale = {H}, slope = {H})")  # fmt: skip
+@case(
+    "age sex",
+    "age * sex",
+    f"age ~ Spline(6, scale = {H}, slope = 0, {NONE}), sex ~ Zero()",
+    f"age:sex ~ Spline(6, scale = {H}, slope = {H})",
+)
 def splines_without_errors(p):
     return dense.spline(p, MIDPOINTS, 6, 0, scale(p, "age/scale_curve"), 1) + free_spline(p, "age:sex", 2)
 
 
-@case("age area", "age * area", f"age ~ DLM({WALK}, {E}, start = 0.5), area ~ Exch({E})",
-      f"age:area ~ Spline(6, scale = {H}, slope = {H})")  # fmt: skip
+@case(
+    "age area",
+    "age * area",
+    f"age ~ DLM({WALK}, {E}, start = 0.5), area ~ Exch({E})",
+    f"age:area ~ Spline(6, scale = {H}, slope = {H})",
+)
 def spline_under_dlm(p):
     return walk(p, "age", A, 1) + errors(p, "age", A, 1) + errors(p, "area", R) + free_spline(p, "age:area", R)
 
 
-@case("age sex", "age * sex", f"age ~ Spline(6, scale = {H}, slope = {H}, {E}), sex ~ Zero()",
-      f"age:sex ~ DLM({WALK}, start = 0)")  # fmt: skip
+@case(
+    "age sex",
+    "age * sex",
+    f"age ~ Spline(6, scale = {H}, slope = {H}, {E}), sex ~ Zero()",
+    f"age:sex ~ DLM({WALK}, start = 0)",
+)
 def dlm_from_zero_under_spline(p):
     return free_spline(p, "age", 1) + errors(p, "age", A, 1) + walk(p, "age:sex", A, 2, start=0)
 
 
-@case("copy sex age", "age * sex", f"age ~ SVD(schedules, 2, {H}, {E}), sex ~ ExchFixed(sd = 0.3)",
-      f"age:sex ~ SVD(schedules, 2, {H}, {NONE})")  # fmt: skip
+@case(
+    "copy sex age",
+    "age * sex",
+    f"age ~ SVD(schedules, 2, {H}, {E}), sex ~ ExchFixed(sd = 0.3)",
+    f"age:sex ~ SVD(schedules, 2, {H}, {NONE})",
+)
 def svd_under_svd(p):
     main = MEAN[:, None, None] + scale(p, "age/scale_coef") * combine(BASIS, p.normal(2)) + errors(p, "age", A)
     return main + 0.3 * p.normal(2, 1) + scale(p, "sex:age/scale_coef") * combine(BASIS, p.normal(2, 2)).swapaxes(0, 1)
 
 
-@case("age time", "age * time", f"age ~ Exch({E}), time ~ DLM({WALK}, {NONE}, start = 0.5)",
-      f"age:time ~ SVD(schedules, 2, {H}, {H}, Damp(min = 0.2))")  # fmt: skip
+@case(
+    "age time",
+    "age * time",
+    f"age ~ Exch({E}), time ~ DLM({WALK}, {NONE}, start = 0.5)",
+    f"age:time ~ SVD(schedules, 2, {H}, {H}, Damp(min = 0.2))",
+)
 def moving_svd(p):
     laws = scale(p, "age:time/scale_step"), scale(p, "age:time/scale_drift"), p.damp("age:time/damp", 0.2)
     return errors(p, "age", A, 1) + walk(p, "time", T) + combine(BASIS, dense.moving_coefficients(p, T, 2, *laws))
 
 
-@case("age time sex", "age * time * sex", f"age:time ~ SVD(schedules, 2, {H}, 0.2, {E}), age:sex ~ Exch({E})",
-      f"age:time:sex ~ SVD(schedules, 2, {H}, {H}), age ~ Zero(), time ~ Zero(), sex ~ Zero(), time:sex ~ Zero()")  # fmt: skip
+@case(
+    "age time sex",
+    "age * time * sex",
+    f"age:time ~ SVD(schedules, 2, {H}, 0.2, {E}), age:sex ~ Exch({E})",
+    f"age:time:sex ~ SVD(schedules, 2, {H}, {H})",
+    "age ~ Zero(), time ~ Zero(), sex ~ Zero(), time:sex ~ Zero()",
+)
 def moving_svd_under_its_like(p):
     above = dense.moving_coefficients(p, T, 2, scale(p, "age:time/scale_step"), 0.2, 1, 1)
     laws = scale(p, "age:time:sex/scale_step"), scale(p, "age:time:sex/scale_drift"), 1
@@ -164,16 +193,24 @@ def moving_svd_under_its_like(p):
     return combine(BASIS, coefficients) + errors(p, "age:time", A, T, 1) + errors(p, "age:sex", A, 1, 2)
 
 
-@case("copy age time", "age * time", f"age ~ Exch({E}), time ~ DLM({WALK}, {NONE}, start = 0.5)",
-      f"age:time ~ Cohort({H}, Damp(min = 0.2), {E})")  # fmt: skip
+@case(
+    "copy age time",
+    "age * time",
+    f"age ~ Exch({E}), time ~ DLM({WALK}, {NONE}, start = 0.5)",
+    f"age:time ~ Cohort({H}, Damp(min = 0.2), {E})",
+)
 def cohort(p):
     diagonals = dense.cohorts(p, WIDTHS, T, scale(p, "age:time/scale_step"), p.damp("age:time/damp", 0.2))
     return errors(p, "age", A, 1) + walk(p, "time", T) + diagonals + errors(p, "age:time", A, T)
 
 
-@case("age time sex", "age * time * sex", f"age:time ~ Exch({E}), age:time:sex ~ Cohort({H}, Damp(min = 0.2))",
-      f"age:sex ~ Exch({E}), time:sex ~ AR(scale = 0.2, correlation = 0.6, {NONE})",
-      "age ~ Zero(), time ~ Zero(), sex ~ Zero()")  # fmt: skip
+@case(
+    "age time sex",
+    "age * time * sex",
+    f"age:time ~ Exch({E}), age:time:sex ~ Cohort({H}, Damp(min = 0.2))",
+    f"age:sex ~ Exch({E}), time:sex ~ AR(scale = 0.2, correlation = 0.6, {NONE})",
+    "age ~ Zero(), time ~ Zero(), sex ~ Zero()",
+)
 def cohort_by_sex(p):
     laws = scale(p, "age:time:sex/scale_step"), p.damp("age:time:sex/damp", 0.2)
     margins = errors(p, "age:time", A, T, 1) + errors(p, "age:sex", A, 1, 2) + dense.autoregression(p, T, 0.2, [0.6], 2)
