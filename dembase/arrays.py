@@ -156,7 +156,7 @@ class DemographicArray:
 
     @property
     def dimensions(self) -> tuple[Dimension, ...]:
-        """The metadata of each dimension."""
+        """For demlife and demest, and liable to change. Use `dims`, `labels`, `dimtypes` and `dimscales`."""
         return self._dimensions
 
     @property

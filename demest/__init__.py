@@ -1,5 +1,6 @@
 """Bayesian estimation and forecasting of demographic rates, counts and accounts."""
 
+from demest import examples
 from demest.account.estimate import estimate_account
 from demest.account.simulation import simulate_account
 from demest.backtesting import Backtest, backtest
@@ -9,6 +10,7 @@ from demest.counts import estimate_counts
 from demest.estimate import estimate_model
 from demest.forecast import Forecast
 from demest.imputed import estimate_imputed
+from demest.results.export import package_version as _package_version
 from demest.results.fit import Fit
 from demest.results.loading import load
 from demest.results.pooled import pool_fits
@@ -60,6 +62,8 @@ from demest.spec import (
     Zero,
 )
 from demest.surveys import equivalent_sample
+
+__version__ = _package_version()
 
 __all__ = [
     "AR",
@@ -116,11 +120,12 @@ __all__ = [
     "equivalent_sample",
     "estimate_account",
     "estimate_counts",
-    "simulate_account",
     "estimate_imputed",
     "estimate_model",
+    "examples",
     "load",
     "pool_fits",
+    "simulate_account",
     "simulate_model",
     "simulation_study",
 ]

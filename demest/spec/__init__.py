@@ -3,6 +3,9 @@
 Importing a subclass of `base.Spec` makes it a word of the language.
 """
 
+# The public names are listed once, in demest.__all__.
+# ruff: noqa: F401
+
 from demest.spec.benchmarks import AgCertain, AgFun, AgLife, AgNormal, AgPoisson
 from demest.spec.likelihoods.binomial import Binomial
 from demest.spec.likelihoods.cmp import CMP, Dispersion
@@ -33,51 +36,3 @@ from demest.spec.priors.spline import Spline
 from demest.spec.priors.svd import SVD
 from demest.spec.priors.zero import Zero
 from demest.spec.scales import HalfT
-
-__all__ = [
-    "AR",
-    "AgCertain",
-    "AgFun",
-    "AgLife",
-    "AgNormal",
-    "AgPoisson",
-    "BYM2",
-    "Beta",
-    "Binomial",
-    "CMP",
-    "Cohort",
-    "Components",
-    "Covariates",
-    "DLM",
-    "DLMS",
-    "Damp",
-    "Dispersion",
-    "Error",
-    "Exact",
-    "Exch",
-    "ExchFixed",
-    "Flat",
-    "Gamma",
-    "HalfT",
-    "Initial",
-    "InvChiSq",
-    "Known",
-    "LN2",
-    "Level",
-    "Mix",
-    "Model",
-    "Normal",
-    "NormalFixed",
-    "Poisson",
-    "PoissonBinomial",
-    "PoissonGamma",
-    "Round3",
-    "SVD",
-    "Season",
-    "Spline",
-    "TDist",
-    "TFixed",
-    "Trend",
-    "Weights",
-    "Zero",
-]

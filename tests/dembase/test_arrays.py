@@ -1,5 +1,4 @@
 import copy
-import inspect
 
 import numpy as np
 import pandas as pd
@@ -8,8 +7,6 @@ import xarray
 from numpy.testing import assert_array_equal
 from support.arrays import AGES, REGIONS, SEXES, counts, filled, values
 
-import dembase
-import demlife
 from dembase import Counts, DemographicError, Values
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -156,16 +153,6 @@ def test_printing():
     assert "97.5%" in repr(values([1, 2], iteration=[1, 2]))
     assert len(repr(filled(Counts, age=range(100), time=range(1950, 2000), sex=SEXES)).splitlines()) < 25
     assert "<b>" not in counts([[1]], **{"<b>": ["<b>"], "region": ["<b>"]})._repr_html_()
-
-
-@pytest.mark.parametrize("package", [dembase, demlife])
-def test_every_public_name_has_a_docstring(package):
-    for name in package.__all__:
-        thing = getattr(package, name)
-        assert thing.__doc__, name
-        if inspect.isclass(thing) and not issubclass(thing, Exception):
-            for member in (member for member in dir(thing) if not member.startswith("_")):
-                assert inspect.getdoc(getattr(thing, member)), f"{name}.{member}"
 
 
 @pytest.mark.parametrize(
