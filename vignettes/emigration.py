@@ -112,6 +112,24 @@ def compare_forecasts(departures: Counts, exposure: Counts, settings: Settings, 
     figure.savefig(output / "emigration_forecast.png", dpi=150)
 
 
+def merge_on_purpose(departures: Counts, exposure: Counts, settings: Settings) -> None:
+    """Hide five large districts' last five years within a subtotal, and compare with what was hidden."""
+    hidden = {"region": by_size(exposure)[-6:-1], "time": list(departures.labels("time")[-5:])}
+    truth = departures.subarray(**hidden)
+    tables = {"Apart": departures, "Merged": merge(departures, hidden["region"], truth.collapse_dimension("region"))}
+    print(f"90% intervals for {', '.join(hidden['region'])}, {hidden['time'][0]}-{hidden['time'][-1]}")
+    for name, y in tables.items():
+        fit = estimate_model(model("Region:time"), y, exposure, **settings)
+        width = np.log(fit.rate.subarray(**hidden)).credible_interval(90).interval_width().mean()
+        print(f"  {name}: those of log rates are {width:.3f} wide on average")
+    counts = fit.fetch("y").subarray(**hidden)
+    for what, summed in {"cells": [], "totals by district and year": ["age", "sex"]}.items():
+        drawn = counts.collapse_dimension(summed) if summed else counts
+        covered = drawn.credible_interval(90).interval_contains_truth(truth)
+        print(f"  Merged: those of counts cover {covered.mean():.1%} of the {covered.to_numpy().size} hidden {what}")
+    print()
+
+
 def published_table(folder: Path | None, departures: Counts) -> tuple[Counts, Counts, list[str], Counts]:
     """Departures with a stated district, and without; and the districts that were merged, with their sums."""
     if folder is None:
@@ -159,31 +177,14 @@ def fit_published_table(options: Namespace, departures: Counts, settings: Settin
     figure.savefig(options.output / "emigration_merged.png", dpi=150)
 
 
-def merge_on_purpose(departures: Counts, exposure: Counts, settings: Settings) -> None:
-    """Hide five large districts' last five years within a subtotal, and compare with what was hidden."""
-    hidden = {"region": by_size(exposure)[-6:-1], "time": list(departures.labels("time")[-5:])}
-    truth = departures.subarray(**hidden)
-    tables = {"Apart": departures, "Merged": merge(departures, hidden["region"], truth.collapse_dimension("region"))}
-    print(f"90% intervals for {', '.join(hidden['region'])}, {hidden['time'][0]}-{hidden['time'][-1]}")
-    for name, y in tables.items():
-        fit = estimate_model(model("Region:time"), y, exposure, **settings)
-        width = np.log(fit.rate.subarray(**hidden)).credible_interval(90).interval_width().mean()
-        print(f"  {name}: those of log rates are {width:.3f} wide on average")
-    counts = fit.fetch("y").subarray(**hidden)
-    for what, summed in {"cells": [], "totals by district and year": ["age", "sex"]}.items():
-        drawn = counts.collapse_dimension(summed) if summed else counts
-        covered = drawn.credible_interval(90).interval_contains_truth(truth)
-        print(f"  Merged: those of counts cover {covered.mean():.1%} of the {covered.to_numpy().size} hidden {what}")
-
-
 def main() -> None:
     options = parse_options(__doc__)
-    settings = run_settings(options, n_chain=2, n_sim=1200, n_thin=3)
+    settings = run_settings(options, n_chain=2, n_sim=500)
     departures, exposure = read(options)
     compare_backtests(departures, exposure, settings, options)
     compare_forecasts(departures, exposure, settings, options.output)
-    fit_published_table(options, departures, settings)
     merge_on_purpose(departures, exposure, settings)
+    fit_published_table(options, departures, settings)
 
 
 if __name__ == "__main__":

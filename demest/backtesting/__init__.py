@@ -142,6 +142,8 @@ class _Origin:
         fit = fit_quietly(inputs, **{"progress": False, "seed": seed_for(self.seed, self.last)} | self.settings)
         future = {"labels": self.time.take(held_out).labels, size_name: self._size(held_out)}
         drawn = fit.predict(along=self.time.name, seed=fit.seed, **future).fetch("y")
+        if getattr(self.model.likelihood, "rounded", False):
+            drawn = drawn.round3(seed=seed_for(self.seed, self.last, 1))  # as the held-out counts were
         scored = {}
         for name in ("y", *self.measures):
             before, after = (self._measured(name, self._observed(part), part) for part in (fitted, held_out))

@@ -84,15 +84,15 @@ class HierarchyForecast(CellDraws):
         effects, components = {}, {}
         for term in self.fitted.terms:
             fitted = term.components(get)
-            parts = {name: draws for name, (layout, draws) in fitted.items() if self.horizon.past not in layout}
+            dims = {name: [dimension.name for dimension in layout] for name, (layout, _) in fitted.items()}
+            parts = {name: draws for name, (_, draws) in fitted.items() if self.horizon.name not in dims[name]}
             if term.name in self.moving:
                 drawn, continued = self.moving[term.name].draw(get, n, rng)
                 parts |= continued
             else:
                 drawn = term.effect(get)
             effects[term.name] = self._aligned(drawn, term.stored_dims)
-            for name, (layout, _) in fitted.items():
-                components[term.hyper(name)] = self._masked(parts[name], [d.name for d in layout])
+            components |= {term.hyper(name): self._masked(parts[name], dims[name]) for name in fitted}
         return effects, components
 
     def shown(self, get: Draws, n: int, effects: Mapping[str, np.ndarray], theta: np.ndarray) -> Batch:

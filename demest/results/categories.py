@@ -30,6 +30,8 @@ def impute_category(
     plan = fit._plan
     if getattr(plan, "datasets", None) or not isinstance(plan.model.likelihood, Poisson):
         raise DemographicError("Unknown categories are imputed from a Poisson model fitted by estimate_model().")
+    if plan.model.likelihood.rounded:
+        raise DemographicError("Shares cannot be added to counts that were rounded.", "Leave out `rounded`.")
     if not isinstance(unknown, Counts) or unknown._has_draws:
         raise DemographicError("`unknown` must be Counts without draws.", 'Try y.subarray(region="Not stated").')
     check_count("n", n)

@@ -83,6 +83,12 @@ def test_cells_that_cannot_have_events_are_not_scored():
     assert len(quietly(backtest, model, y, exposure, n=1, **SHORT).to_frame()) == 2 * 3
 
 
+def test_rounded_counts_are_compared_with_rounded_forecasts():
+    y, exposure = small_data(missing=False)
+    model, options = Model("y ~ Poisson(mean ~ age, rounded = TRUE)"), SHORT | {"n_sim": 31, "n_chain": 1}
+    assert not (quietly(backtest, model, y.round3(seed=1), exposure, n=1, **options).to_frame()["median"] % 3).any()
+
+
 def test_a_normal_model_with_weights():
     y, weights = small_data(missing=False)
     result = quietly(backtest, Model("y ~ Normal(mean ~ time)"), y.to_values(), weights=weights, n=1, prob=0.8, **SHORT)

@@ -85,6 +85,8 @@ def test_bad_input():
         fit.impute_category(unknown, n=61)
     with pytest.raises(DemographicError, match="Poisson model"):
         small_fit(Model("y ~ Normal(mean ~ age)"), (y,)).impute_category(unknown)
+    with pytest.raises(DemographicError, match="were rounded"):
+        small_fit(Model("y ~ Poisson(mean ~ age, rounded = TRUE)"), (3 * y, exposure)).impute_category(unknown)
     with pytest.raises(DemographicError, match="list of completed"):
         estimate_imputed(MODEL, y, exposure)
     with pytest.raises(DemographicError, match="Data set 2 has other"):

@@ -152,9 +152,7 @@ def test_a_random_walk_with_drift_in_closed_form():
 @pytest.mark.parametrize("likelihood", ["Poisson", "Binomial"])
 def test_counts(likelihood):
     y, size = np.array([3, 6, 4]), np.array([10, 12, 9, 20, 40])
-    prior = (
-        "DLM(level = Level(0.3), trend = NULL, damp = NULL, start = 0.5, error = Error(scale = HalfT(scale = 0.3)))"
-    )
+    prior = "DLM(level = Level(0.3), trend = NULL, damp = NULL, start = 0.5, error = Error(scale = HalfT(scale = 0.3)))"
     model = Model(f"y ~ {likelihood}(mean ~ time)", "(Intercept) ~ ExchFixed(sd = 0.5)", f"time ~ {prior}")
     exposure = Counts(size, {"time": YEARS[:5]})
     fit = estimate_model(model, Counts(y, {"time": YEARS[:3]}), exposure, n_sim=10_000, n_chain=2, seed=1)
