@@ -36,7 +36,7 @@ def greenland(data: Path, *, by_region: bool = False) -> dict[str, Any]:
 
 
 def new_zealand(data: Path) -> dict[str, Any]:
-    """Sixteen regions in five-year steps, 1996-2016, with internal migration as a pool."""
+    """Sixteen regions in five-year steps, 1996-2016, with net internal migration."""
     folder, breaks = data / "nz_regions", [1996, 2001, 2006, 2011]
 
     def read(name: str, **options: Any) -> Counts:
@@ -57,50 +57,62 @@ def new_zealand(data: Path) -> dict[str, Any]:
     migration = migration.redistribute_category("region", "Area Outside Region / Not Stated", seed=0)
     arrivals, departures = (migration.subarray(direction=label) for label in ("Arrivals", "Departures"))
     school = read("school_roll").subarray(age=slice(5, 15), year=[*breaks, 2016]).collapse_intervals("age", width=5)
-    # The census asks where people lived five years before. Its diagonal is those who stayed.
-    moves = read("census_moves").subarray(region_orig=regions, region_dest=regions, year=[2001, 2006]).reset_diag()
-    coords = {name: moves.labels(name) for name in moves.dims}
-    moves = Counts(moves.to_numpy(), coords | {"year": ["1997-2001", "2002-2006"]}).collapse_orig_dest(to="pool")
-    coords = {name: deaths.labels(name) for name in deaths.dims} | {"direction": ["Out", "In"]}
-    unknown = Counts(np.full([len(labels) for labels in coords.values()], np.nan), coords)
+    # The census asks where people lived five years before. It misses those who moved and came back, but they cancel
+    # from the net flow. Its diagonal is those who stayed, whom collapsing leaves out.
+    moves = read("census_moves").subarray(region_orig=regions, region_dest=regions, year=[2001, 2006])
+    moves = Counts(
+        moves.to_numpy(), {name: moves.labels(name) for name in moves.dims} | {"year": births.labels("year")[:2]}
+    )
+    net, gross = moves.collapse_orig_dest(to="net"), moves.collapse_orig_dest(to="pool").collapse_dimension("direction")
 
     account = Movements(
-        population, births, unknown, {"arrivals": arrivals}, {"deaths": deaths, "departures": departures}, seed=0
+        population,
+        births,
+        deaths * np.nan,
+        {"arrivals": arrivals},
+        {"deaths": deaths, "departures": departures},
+        seed=0,
     )
-    by_age, by_time = "age ~ DLM(trend = NULL, damp = NULL)", f"year ~ {LEVEL}"
-    migrating = "mean ~ age * sex + age * region + year"
-    flows = ["internal_in", "internal_out", "arrivals", "departures"]
+    by_age, by_time = f"age ~ {LEVEL}", f"year ~ {LEVEL}"
+    migrating = "Poisson(mean ~ age * sex + age * region + year)"
     system_models = [
         Model("population ~ Poisson(mean ~ age * sex + age * region + year)", by_age, by_time),
-        Model("births ~ Poisson(mean ~ age * region + sex + year)", by_time),
-        Model("deaths ~ Poisson(mean ~ age * sex + region + year)", by_age, by_time),
-        *(Model(f"{name} ~ Poisson({migrating})", by_age, by_time) for name in flows),
+        # No source has Lexis triangles, so the variation of flows between cells is set, and not estimated.
+        Model("births ~ Poisson(mean ~ age * region + sex + year)", by_time, prior_sd=0.1),
+        Model("deaths ~ Poisson(mean ~ age * sex + region + year)", by_age, by_time, prior_sd=0.05),
+        Model(f"arrivals ~ {migrating}", by_age, by_time, prior_sd=0.15),
+        Model(f"departures ~ {migrating}", by_age, by_time, prior_sd=0.15),
+        Model("internal ~ Normal(mean ~ 1, sd = 0.03)", "(Intercept) ~ ExchFixed(mean = 0, sd = 1)", prior_sd=0),
     ]
+    sds = {
+        "estimates": _sd(population, 0.01, 10),
+        "registered_births": _sd(births, 0.005, 3),
+        "registered_deaths": _sd(deaths, 0.005, 3),
+        "census_moves": _sd(gross, 0.05, 5),
+    }
+    measured = dict(zip(sds, ["population", "births", "deaths", "internal"], strict=True))
     data_models = [
-        Model(
-            "estimates ~ Poisson(mean ~ 1)",
-            "(Intercept) ~ ExchFixed(mean = 0, sd = 0.001)",
-            prior_sd=0.01,
-            series="population",
+        # Five-year sums of rounded counts are neither exact nor multiples of 3.
+        *(
+            Model(f"{name} ~ NormalFixed(mean = 1, sd = sd)", env={"sd": sds[name]}, series=measured[name])
+            for name in sds
         ),
         Model("school ~ Poisson(mean ~ age)", series="population"),
-        Model("registered_births ~ PoissonBinomial(prob = 0.95)", series="births"),
-        Model("registered_deaths ~ NormalFixed(mean = 1, sd = sd)", env={"sd": _rounding_sd(deaths)}, series="deaths"),
-        Model("arrival_cards ~ PoissonGamma(shape = 25, rate = 25)", series="arrivals"),
-        Model("departure_cards ~ PoissonGamma(shape = 25, rate = 25)", series="departures"),
-        Model("census_moves ~ PoissonGamma(shape = 100, rate = 125)", series="internal"),
+        Model("arrival_cards ~ PoissonGamma(shape = 100, rate = 100)", series="arrivals"),
+        Model("departure_cards ~ PoissonGamma(shape = 100, rate = 100)", series="departures"),
     ]
     datasets = {"estimates": population, "school": school, "registered_births": births, "registered_deaths": deaths}
-    datasets |= {"arrival_cards": arrivals, "departure_cards": departures, "census_moves": moves}
+    datasets |= {"arrival_cards": arrivals, "departure_cards": departures, "census_moves": net}
     return {
         "account": account,
         "system_models": system_models,
         "data_models": data_models,
         "datasets": datasets,
         "age_at": {"census_moves": "end"},
+        # Net migration varies in proportion to the size of the cohort.
+        "weights": {"internal": (population.collapse_dimension("year").to_values() / 5 + 100) ** -2},
     }
 
 
-def _rounding_sd(x: Counts) -> Values:
-    """Five years of random rounding add a variance of 5 * 4/3 to that of a 98% accurate register."""
-    return np.sqrt(x.to_values() * 0.04 + 5 * 4 / 3)
+def _sd(x: Counts, share: float, least: float) -> Values:
+    return np.hypot(x.to_values() * share, least)

@@ -98,7 +98,7 @@ def _truth(n_region: int, oldest: int, size: int, rng: np.random.Generator) -> t
 
 
 def _sources(truth: Movements, rng: np.random.Generator) -> list[tuple[Model, Counts]]:
-    """Twelve kinds of source. The tax data change their age groups, so each kind of them is two tables."""
+    """The twelve sources. The tax data keep their five-year age groups throughout, and lack 2009."""
     series = {name: truth[name] for name in truth}
     series |= {f"internal_{side.lower()}": truth["internal"].subarray(direction=side) for side in ("In", "Out")}
     oldest, found = len(truth.population.labels("age")) - 1, []
@@ -117,9 +117,8 @@ def _sources(truth: Movements, rng: np.random.Generator) -> list[tuple[Model, Co
             (Model(*clauses if terms else [f"{name} ~ PoissonGamma(shape = 100, rate = 100)"], series=of), data)
         )
 
-    def adults(x: Counts, years: range, *, grouped: bool) -> Counts:
-        x = x.subarray(age=slice(18, None), time=list(years))
-        return x.collapse_intervals("age", breaks=groups) if grouped else x
+    def adults(x: Counts, years: range) -> Counts:
+        return x.subarray(age=slice(18, None), time=list(years)).collapse_intervals("age", breaks=groups)
 
     accurate("registered_births", "births", series["births"])
     accurate("registered_deaths", "deaths", series["deaths"])
@@ -129,10 +128,13 @@ def _sources(truth: Movements, rng: np.random.Generator) -> list[tuple[Model, Co
     covered("arrival_cards", "arrivals", series["arrivals"], np.ones_like, 100, None)
     covered("departure_cards", "departures", series["departures"], np.ones_like, 100, None)
     for side in ("in", "out"):
-        for table, years in {"early": range(2002, 2009), "late": range(2010, 2012)}.items():
-            x = adults(series[f"internal_{side}"], years, grouped=table == "early")
-            covered(f"tax_{side}_{table}", f"internal_{side}", x, lambda a: 0.75 - 0.005 * abs(a - 35), 50, "age + sex")
-    voters = adults(series["population"], range(2004, 2012), grouped=True).collapse_dimension("sex")
+        x = adults(series[f"internal_{side}"], range(2002, 2012))
+        covered(f"tax_{side}", f"internal_{side}", x, lambda a: 0.75 - 0.005 * abs(a - 35), 50, "age + sex")
+        found[-1] = (
+            found[-1][0],
+            found[-1][1] * Values(np.where(np.arange(2002, 2012) == 2009, np.nan, 1), {"time": x.labels("time")}),
+        )
+    voters = adults(series["population"], range(2004, 2012)).collapse_dimension("sex")
     covered("electoral_roll", "population", voters, lambda a: 0.97 - 0.25 * np.exp(-(a - 18) / 8), 500)
     pupils = series["population"].subarray(age=slice(5, 23), time=list(range(2000, 2011)))
     covered("school_roll", "population", pupils, lambda a: 0.02 + 0.97 / (1 + np.exp(1.5 * (a - 17.3))), 300)

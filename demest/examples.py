@@ -8,7 +8,18 @@ import pandas as pd
 from dembase import Counts, Movements, Values, project
 from dembase.checks import generator
 
-__all__ = ["Administrative", "Country", "Emigration", "Mortality", "Obesity", "administrative", "country", "emigration", "mortality", "obesity"]
+__all__ = [
+    "Administrative",
+    "Country",
+    "Emigration",
+    "Mortality",
+    "Obesity",
+    "administrative",
+    "country",
+    "emigration",
+    "mortality",
+    "obesity",
+]
 
 _SEXES = ["Female", "Male"]
 _REGION_SIZES = {
@@ -64,7 +75,7 @@ class Obesity:
 class Country:
     """Simulated tables that do not balance, by `age`, `sex` and `time`, and the true account behind them.
 
-    Births and deaths are exact. The `census` has small errors, and `arrivals` and `departures` larger ones.
+    Births and deaths are exact, and have Lexis triangles. The `census` has small errors, and `arrivals` and `departures` larger ones.
     """
 
     census: Counts
@@ -185,12 +196,12 @@ def country(*, seed: int | None = 0) -> Country:
         seed=rng,
     )
 
-    def table(name: str, prob: float = 1) -> Counts:
+    def table(name: str, prob: float) -> Counts:
         x = truth[name] if name == "population" else truth[name].collapse_dimension("triangle")
         cells = x.to_numpy().astype(int)
         return Counts(rng.binomial(cells, prob) + rng.poisson((1 - prob) * cells), {d: x.labels(d) for d in x.dims})
 
-    flows = table("births"), table("deaths"), table("arrivals", 0.8), table("departures", 0.7)
+    flows = truth["births"], truth["deaths"], table("arrivals", 0.8), table("departures", 0.7)
     return Country(table("population", 0.98), *flows, truth)
 
 

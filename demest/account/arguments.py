@@ -116,7 +116,8 @@ def _check_data_model(network: Network, model: spec.Model) -> None:
         likelihood, spec.NormalFixed | spec.TFixed | spec.Exact
     ):
         raise DemographicError(
-            f"`{name}` measures `{model.series}`, which can be negative, so it cannot be `{type(likelihood).__name__}`.",
+            f"`{name}` measures `{model.series}`, which can be negative, so "
+            f"`{type(likelihood).__name__}` does not suit.",
             "Use NormalFixed, TFixed or Exact.",
         )
 

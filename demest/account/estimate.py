@@ -11,7 +11,6 @@ import numpy as np
 from dembase import Counts, Movements, Values
 from dembase.align import Concordances
 from demest.account.fit import AccountFit
-from demest.account.plan import AccountPlan, Problem
 from demest.run.runner import run_plan
 from demest.spec import Model
 
@@ -53,13 +52,17 @@ def estimate_account(
 
     The other options are those of `estimate_model`. The result's `account` has the draws, and `predict` projects it.
     """
+    from demest.account.plan import AccountPlan, Problem
+
     problem = Problem(
         *(account, system_models, data_models, datasets, concordances, weights, age_at),
         update_initial_popn=update_initial_popn,
         use_prior_popn=use_prior_popn,
     )
+    plan = AccountPlan(problem)
+    plan.warn_of_loose_pools()
     return run_plan(
-        AccountPlan(problem),
+        plan,
         AccountFit,
         n_burnin=n_burnin,
         n_sim=n_sim,

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dembase import Counts, DemographicError, Movements, Values
 from dembase.accounts.projection import note_shortfall
 from dembase.checks import check_choice
-from demest.account.plan import AccountPlan, Problem
-from demest.account.projection import ProjectionPlan
 from demest.forecast.horizon import plan_horizon
 from demest.forecast.results import Forecast
 from demest.forecast.running import run_forecast
@@ -18,6 +16,10 @@ from demest.results import coverage
 from demest.results.fit import Fit
 from demest.results.results import Results
 from demest.results.rows import Rows
+
+if TYPE_CHECKING:
+    from demest.account.plan import AccountPlan
+    from demest.account.projection import ProjectionPlan
 
 
 def drawn_account(results: Results, grid: Any, forms: Mapping[str, Any], order: Movements) -> Movements:
@@ -33,7 +35,12 @@ class AccountProjection(Forecast):
     """
 
     _kind = "projection"
-    _plan_type = ProjectionPlan
+
+    @staticmethod
+    def _plan_type(*arguments: Any, **options: Any) -> ProjectionPlan:
+        from demest.account.projection import ProjectionPlan
+
+        return ProjectionPlan(*arguments, **options)
 
     @property
     def account(self) -> Movements:
@@ -55,6 +62,8 @@ class AccountFit(Fit):
 
     @classmethod
     def _plan_from(cls, **inputs: Any) -> AccountPlan:
+        from demest.account.plan import AccountPlan, Problem
+
         return AccountPlan(Problem(**inputs))
 
     @property
@@ -112,7 +121,7 @@ class AccountFit(Fit):
                 "An account is projected along time, and gives its own exposure.", "Leave out `along` and `exposure`."
             )
         options = {"scenario": scenario, "weights": weights, "data": data, "include_estimates": bool(include_estimates)}
-        plan = ProjectionPlan(self._plan, plan_horizon([periods], n, labels, None), **options)
+        plan = AccountProjection._plan_type(self._plan, plan_horizon([periods], n, labels, None), **options)
         for name, x in plan.scenario.items():
             if x._has_draws and x.shape[-1] != self.n_iteration:
                 raise DemographicError(

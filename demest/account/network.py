@@ -44,8 +44,8 @@ class Series:
 class Network:
     """The arcs are the population, the components in order of name, and the stocks between triangles.
 
-    `nodes` is (period, triangle, age, stratum). Later nodes are pools, and where the open group joins up. `plain` has each series'
-    arcs as (time, triangle, age, channel), and `given` the account's own figures, with NaN where it has none.
+    `nodes` is (period, triangle, age, stratum). Later nodes are pools, and where the open group joins up. `plain` has
+    each series' arcs as (time, triangle, age, channel), and `given` the account's own figures, or NaN.
     """
 
     def __init__(self, account: Movements) -> None:
@@ -187,4 +187,9 @@ class Network:
     def cohort(self, node: int) -> str:
         """The people at a node, for a message."""
         period, age, stratum, in_pool = self.places[node].tolist()
+        if self.grid.by_triangle and node < self.nodes.size:
+            # Counted from the start of the period, those who enter the open group are still a cohort apart.
+            _, triangle, at_event, _ = np.unravel_index(node, self.nodes.shape)
+            if (at_start := int(at_event) - (triangle == LOWER)) >= 0:
+                period, age = period - 1, int(at_start)
         return self.grid.cohort(period, age, stratum, in_pool=bool(in_pool))

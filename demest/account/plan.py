@@ -13,6 +13,7 @@ from dembase.accounts.ledger import Array
 from dembase.align import Concordances, describe_cells
 from dembase.checks import check_array, check_choice
 from dembase.dimension import Dimension
+from dembase.errors import warn
 from dembase.operations.compatible import repeated_to, summed_to
 from demest import spec
 from demest.account import arguments
@@ -27,6 +28,9 @@ from demest.plan.hierarchy import HierarchyPlan
 from demest.plan.link import FactorPlan, LinkPlan
 from demest.plan.plan import Path, Variable
 from demest.sampler.chain import Chain
+
+# Each pool that no data pin adds about 1 to the slope of the log density in the log of gross migration.
+_MANY_POOLS = 20
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,7 @@ class AccountModel:
 class AccountPlan(AccountModel):
     """A `demest.plan.plan.Plan`."""
 
-    default_n_burnin, default_n_sim = 200, 500
+    default_n_burnin, default_n_sim = 150, 500
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -125,6 +129,24 @@ class AccountPlan(AccountModel):
         self.cycles = find_cycles(self.network, free, [source.observed for source in sources], exact, kinds)
         self.sweep = SweepPlan(self.network, self.link, self.cycles)
         self.ridges = RidgePlan(self.network, self.link, sources, free & ("ridge" in problem.moves))
+
+    def warn_of_loose_pools(self) -> None:
+        """The joint density has, for each pool, the chance that its ins equal its outs. Fewer moves make that likelier."""
+        form = self.network.forms.get("internal")
+        if form is None or form.kind != "pool":
+            return
+        pinned = np.zeros(self.network.n_arcs, dtype=bool)
+        for source in self.sources.values():
+            pinned[source.observed.indices] |= source.has_known_coverage
+        share = pinned[self.network.plain["internal"]].mean(axis=(1, 2, 3))
+        n_pools = np.prod(self.network.grid.shape[1:3]) * (form.channels.pool.max() + 1)  # type: ignore[union-attr]
+        if (loose := np.flatnonzero(share < 0.25)).size * n_pools >= _MANY_POOLS:
+            warn(
+                f"No data set of known coverage measures the pool in {self.network.grid.periods.take(loose).span()}. "
+                "The model favours pools with few moves, as they balance more easily, so gross internal migration "
+                "there will be too low unless its priors are tight. Give a source known coverage, as with "
+                "PoissonGamma, or hold internal migration by origin and destination, or as a net flow."
+            )
 
     def _limits(self) -> Limits:
         network, causes = self.network, []

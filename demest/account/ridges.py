@@ -22,16 +22,13 @@ from demest.plan.link import LinkPlan
 from demest.sampler.account_ridges import Ridges
 from demest.sampler.account_shift import Shift
 from demest.sampler.link import Link
-from demest.spec.likelihoods.likelihood import Hierarchical
 
 # A smaller count is left where it is, as it holds its model back less than scaling it would.
 _SMALLEST = 3
 # No count tells its model more than one of this size does, given the variation between cells.
 _LARGEST = 50
 # An iteration's ridges go through about this many entries of cycles for each arc of the account.
-import os
-
-_BUDGET = float(os.environ.get("RB", 1.5))
+_BUDGET = 1.5
 
 
 class _Term(NamedTuple):
@@ -47,7 +44,7 @@ class _Term(NamedTuple):
 class RidgePlan:
     """Ridge r scales `cycles[first_cycle[r]:first_cycle[r + 1]]`, each by the smaller of its two `leads`.
 
-    Its `shaped` entries name a term and where `shapes` has the change to its effects, followed by that change's precision.
+    Its `shaped` entries name a term and where `shapes` has the change to its effects, and then its precision.
     """
 
     def __init__(self, network: Network, link: LinkPlan, sources: Sequence[Source], free: Mask) -> None:
@@ -136,7 +133,7 @@ def _families(
     for source in sources:
         arcs = source.observed.indices
         seen[arcs] = True
-        loose[arcs] &= isinstance(source.model.likelihood, Hierarchical | spec.LN2)
+        loose[arcs] &= not source.has_known_coverage
     node = np.where((network.head >= 0) & (network.head < network.nodes.size), network.head, network.tail)
     period = network.places[node, 0]
 

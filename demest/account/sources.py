@@ -13,7 +13,8 @@ from dembase.accounts.ledger import Index
 from dembase.align import Concordances, containing
 from demest.account.network import Network, Series
 from demest.plan.matching import match, summing
-from demest.spec import Model
+from demest.spec import LN2, Model
+from demest.spec.likelihoods.likelihood import Hierarchical
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,11 @@ class Source:
     model: Model
     data: Counts
     sums: sparse.csr_array
+
+    @property
+    def has_known_coverage(self) -> bool:
+        """Whether its model fixes the level of the true counts, and does not estimate a bias."""
+        return not isinstance(self.model.likelihood, Hierarchical | LN2)
 
     @cached_property
     def observed(self) -> sparse.csr_array:

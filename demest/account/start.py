@@ -1,7 +1,7 @@
 """A first account: the consistent one nearest to the user's figures, among those that the data models allow.
 
-Least squares comes close. The rest is a minimum-cost flow, which falls apart into one small linear programme for each cohort. Limits on sums of
-several counts join cohorts, so they are added only where a solution breaks them.
+Least squares comes close. The rest is a minimum-cost flow, which falls apart into one small linear programme for each
+cohort. Limits on sums of several counts join cohorts, so they are added only where a solution breaks them.
 """
 
 from __future__ import annotations

@@ -62,7 +62,7 @@ class SweepPlan:
 
     def build(self, link: Link, ridges: Ridges) -> AccountSampler:
         tally = Tally(link, self.tallied, self.exposure, self.n_exposures, self.step / 6, EXPOSURE_FLOOR * self.step)
-        effort = Effort(self.first, self.entries, self.is_stock, self.reach, 1)
+        effort = Effort(self.first, self.entries, self.is_stock, self.reach)
         return AccountSampler(link, tally, effort, self.is_size, ridges)
 
 

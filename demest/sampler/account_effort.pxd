@@ -3,7 +3,7 @@ from demest.sampler.part cimport Part
 
 
 cdef class Effort(Part):
-    cdef double* visits  # for each cycle, the mean number in an iteration
+    cdef double* visits  # for each cycle, the mean number in a sweep
     cdef double* tried
     cdef double* moved   # the sum of squares of the numbers sent
     cdef double* n_learnt
@@ -13,7 +13,6 @@ cdef class Effort(Part):
     cdef const int* is_stock
     cdef const int* reach
     cdef double* bids
-    cdef double generosity
 
     cdef void learn(self) noexcept nogil
     cdef void share_out(self) noexcept nogil

@@ -9,23 +9,22 @@ from libc.math cimport fmax, fmin, sqrt
 from libc.string cimport memset
 
 import numpy as np
-import os
 
 cdef enum:
     N_REACH = 3
-    EVERY = 8  # iterations
+    EVERY = 8  # sweeps
 
 # Work is counted in entries, and a visit costs this many besides its own.
 cdef double OVERHEAD = 6
-cdef double FLOW_BUDGET = float(os.environ.get("FB", 10)), STOCK_BUDGET = float(os.environ.get("SB", 10))
+cdef double BUDGET = 10
 cdef double FEWEST = 0.02, MOST = 4
 
 
 cdef class Effort(Part):
-    """`first` and `entries` are those of the sampler. `generosity` multiplies every budget."""
+    """`first` and `entries` are those of the sampler. `reach` is 0, 1 or 2 for each cycle."""
 
-    def __init__(self, first, entries, is_stock, reach, double generosity):
-        self.n_cycle, self.n_arc, self.generosity = len(reach), len(is_stock), generosity
+    def __init__(self, first, entries, is_stock, reach):
+        self.n_cycle, self.n_arc = len(reach), len(is_stock)
         self.first, self.entries = self.hold_index(first), <const Entry*> self.hold_index(entries)
         self.is_stock, self.reach = self.hold_index(is_stock), self.hold_index(reach)
         self.visits, self.n_learnt = self.keep("visits", np.zeros(self.n_cycle)), self.keep("n_learnt", 0)
@@ -56,9 +55,8 @@ cdef class Effort(Part):
             work = 0
             for k in range(self.first[3 * cycle], self.first[3 * cycle + 1]):
                 arc = self.entries[k].index
-                work += ((STOCK_BUDGET if self.is_stock[arc] else FLOW_BUDGET)
-                         / self.bids[N_REACH * arc + self.is_stock[arc] * self.reach[cycle]])
-            self.visits[cycle] = fmin(MOST, fmax(FEWEST, self.generosity * work * self.visits[cycle] / cost(self, cycle)))
+                work += BUDGET / self.bids[N_REACH * arc + self.is_stock[arc] * self.reach[cycle]]
+            self.visits[cycle] = fmin(MOST, fmax(FEWEST, work * self.visits[cycle] / cost(self, cycle)))
 
 
 cdef inline double cost(Effort effort, Py_ssize_t cycle) noexcept nogil:

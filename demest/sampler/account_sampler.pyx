@@ -13,16 +13,16 @@ from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
 from demest.sampler.variates cimport uniform
 
-import os
-
 cdef enum:
     N_SETTLING = 3
+    N_ROUND = 2  # in an iteration, since a draw takes much more memory than it takes time
 
 # A logistic distribution of this scale is close to a standard normal.
 cdef double LOGISTIC = 0.57
 # At this scale one proposal in fourteen is not 0.
-cdef double NARROWEST = float(os.environ.get("NARROWEST", 0.15))
-cdef double OVER = float(os.environ.get("OVER", 1))
+cdef double NARROWEST = 0.15
+# Wide proposals go past the mode by this factor, and are narrower to match, so that chains of cycles diffuse faster.
+cdef double OVER = 1.6
 
 
 cdef struct Proposal:
@@ -107,10 +107,11 @@ cdef class AccountSampler(Sampler):
             self.sweep(step)
 
     cdef void iterate(self, Step* step) noexcept nogil:
-        self.sweep(step)
-        self.link.update_models(step)
-        if step.rate > 0:
-            self.effort.learn()
+        for _ in range(N_ROUND):
+            self.sweep(step)
+            self.link.update_models(step)
+            if step.rate > 0:
+                self.effort.learn()
 
     cdef void prepare_draw(self, Step* step) noexcept nogil:
         self.link.prepare_draw(step)

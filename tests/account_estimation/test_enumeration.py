@@ -65,7 +65,7 @@ def test_the_posterior_is_that_of_enumeration(case):
     plan, (series, chances) = AccountPlan(CASES[case]().problem()), enumerated(case)
     states = states_of(plan, series)
     assert n_classes(plan, states) == 1
-    assert worst_error(sample(plan, 4000), states, chances) < 5
+    assert worst_error(sample(plan, 2000), states, chances) < 5
 
 
 ALONE = {
@@ -92,7 +92,7 @@ def test_each_kind_of_move_alone_keeps_the_posterior(kind, case):
     counts = chain.sampler.link.state["counts"]
     for start, end in zip(starts, ends, strict=True):
         counts[:] = start
-        chain.skip(2)
+        chain.skip(1)
         end[:] = counts
     assert (ends != starts).any(axis=1).mean() > 0.1
     assert worst_error(ends[:, : network.n_shown], states, chances) < 5

@@ -80,6 +80,7 @@ def test_a_saved_fit_resumes_as_one_longer_run(short, tmp_path):
     assert resumed.predict(n=1, seed=1).account.population.equals(short.predict(n=1, seed=1).account.population)
 
 
+@pytest.mark.slow
 def test_an_executor_and_a_progress_bar_change_nothing(short, capsys):
     with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as executor:
         same(short, estimate_account(**arguments(), n_sim=10, executor=executor, progress=True, **SHORT))

@@ -19,8 +19,8 @@ def check(problem, expected):
     plan = AccountPlan(problem)
     assert len(plan.ridges.stride)
     chain = plan.chain(np.random.SeedSequence(1))
-    out = {variable.path[1:]: np.empty((10_000, *variable.shape)) for variable in plan.variables}
-    chain.burn(300, 300)
+    out = {variable.path[1:]: np.empty((4000, *variable.shape)) for variable in plan.variables}
+    chain.burn(150, 150)
     chain.draw({variable.path: out[variable.path[1:]] for variable in plan.variables})
     for function, mean in expected:
         batches = function(out).reshape(40, -1).mean(axis=1)

@@ -1,11 +1,17 @@
 """The bundled country as an account."""
 
+from dataclasses import replace
 from functools import cache
 
 from dembase import Movements
 from demest import Model, examples
 
-country = cache(examples.country)
+
+@cache
+def country():
+    """With the triangles of births and deaths left to be estimated."""
+    data = examples.country()
+    return replace(data, **{name: getattr(data, name).collapse_dimension("triangle") for name in ("births", "deaths")})
 
 
 def arguments(**replaced):

@@ -146,9 +146,9 @@ def measured(series, data, total, sd=0.7):
 
 
 def without_age(**options):
-    flow = counts(0, time=[2001, 2002, 2003])
-    account = Movements(counts(3, time=range(2000, 2004)), flow, entries={"arrivals": flow}, exits={"deaths": flow})
-    census = measured("population", counts(2, time=[2002]), lambda x: x[2:3])
+    flow = counts(0, time=[2001, 2002])
+    account = Movements(counts(3, time=range(2000, 2003)), flow, entries={"arrivals": flow}, exits={"deaths": flow})
+    census = measured("population", counts(2, time=[2001]), lambda x: x[1:2])
     rates = {"population": 2.5, "births": 0.2, "arrivals": 0.8, "deaths": 0.5}
     return Tiny(account, rates, extra=[census], plain=("arrivals",), **options)
 
@@ -174,11 +174,9 @@ def by_age_at_end():
 
 
 def with_births():
-    ages = ["0-24", "25-49", "50+"]
-    population = counts([[[1], [1]], [[2], [0]], [[0], [1]]], age=ages, sex=SEXES, time=[2000, 2025])
-    births = counts(0, age=ages[1:2], triangle=["Lower", "Upper"], sex=SEXES, time=["2001-2025"])
-    deaths = counts(0, age=ages, triangle=["Lower", "Upper"], sex=SEXES, time=["2001-2025"])
-    account = Movements(population, births, exits={"deaths": deaths})
+    ages, flows = ["0-24", "25+"], {"triangle": ["Lower", "Upper"], "sex": SEXES, "time": ["2001-2025"]}
+    population = counts(1, age=ages, sex=SEXES, time=[2000, 2025])
+    account = Movements(population, counts(0, age=ages[1:], **flows), exits={"deaths": counts(0, age=ages, **flows)})
     return Tiny(account, {"population": 1.5, "births": 0.05, "deaths": 0.01}, exact=("deaths",))
 
 
@@ -199,6 +197,7 @@ def with_regions(form, n_periods=1):
         account,
         {"population": 1.5, "internal": 0.3 if form == "net" else 0.6, "deaths": 0.4},
         extra=[measured("population", census, lambda x: x[:, -1:], 1.0)],
+        exact=("deaths",) * (n_periods > 1),
         options={"update_initial_popn": form == "orig_dest" and n_periods == 1},
     )
 
