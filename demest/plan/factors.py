@@ -188,10 +188,6 @@ def _plan_follower(
     follower = _FOLLOWERS.get(type(model.likelihood))
     if follower is None:
         raise _unusable(model, "a model of counts that are themselves estimated")
-    if getattr(model.likelihood, "boxcox", 0):
-        raise DemographicError(
-            f"The model of `{model.name}` cannot have a Box-Cox link when counts are estimated.", "Leave `boxcox` out."
-        )
     if layout._subtotals:
         fix = "Supply them as a data set of their own."
         raise DemographicError(f"`{model.name}` cannot have subtotals when counts are estimated.", fix)

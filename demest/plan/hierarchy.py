@@ -139,6 +139,11 @@ class HierarchyPlan:
         return "sd" in self.outcome.scales and self.outcome.scales["sd"].is_zero
 
     @property
+    def slowness(self) -> int:
+        """How many times longer than usual a run is by default, for likelihoods and priors that mix more slowly."""
+        return max(self.outcome.slowness, *(term.slowness for term in self.terms))
+
+    @property
     def is_bounded(self) -> bool:
         """Whether any cell's parameter is restricted."""
         return self.is_exact or math.isfinite(self.lower) or math.isfinite(self.upper)

@@ -64,6 +64,11 @@ class Outcome:
         # The power of a Box-Cox link, or 0 for any other.
         self.power: float = getattr(model.likelihood, "boxcox", 0)
 
+    @property
+    def slowness(self) -> int:
+        """Each cell's own dispersion, or the limit of a Box-Cox link, about halves the effective draws."""
+        return 2 if self.power or self.cell_parameters else 1
+
     def link(self, theta: Any) -> Any:
         """The parameter on the scale where terms add up."""
         raise NotImplementedError

@@ -62,13 +62,14 @@ def new_run(plan: Any, n_burnin: int | None, n_sim: int | None, n_chain: int, n_
     """Checked settings. A plan may set `default_n_burnin`, and `default_n_sim` as a number of draws to keep."""
     check_count("n_chain", n_chain)
     check_count("n_thin", n_thin)
+    slowness = max((hierarchy.slowness for hierarchy in getattr(plan, "hierarchies", {}).values()), default=1)
     if n_burnin is None:
-        n_burnin = getattr(plan, "default_n_burnin", 200)
+        n_burnin = slowness * getattr(plan, "default_n_burnin", 200)
     if not isinstance(n_burnin, Integral) or isinstance(n_burnin, bool) or n_burnin < 0:
         raise DemographicError(f"`n_burnin` must be a whole number, 0 or more, not {n_burnin!r}.")
     if n_sim is None:
         n_cell = max((prod(v.shape) for v in plan.variables if v.role in ("cells", "counts")), default=0)
-        n_sim = n_thin * getattr(plan, "default_n_sim", 1000 if n_cell <= _MANY_CELLS else 500)
+        n_sim = slowness * n_thin * getattr(plan, "default_n_sim", 1000 if n_cell <= _MANY_CELLS else 500)
     check_count("n_sim", n_sim)
     if n_sim < n_thin:
         raise DemographicError(

@@ -1,6 +1,6 @@
 """Moves of a mixture together with the terms below it, which can stand in for whatever its classes have in common."""
 
-from libc.math cimport exp, expm1, sqrt
+from libc.math cimport exp, expm1, log, sqrt
 from libc.string cimport memcpy, memset
 
 from demest.sampler.mixture cimport MixtureMove
@@ -60,6 +60,11 @@ cdef class MixtureRidges(MixtureMove):
             self.shear(1, 0, step)
             self.shear(first, self.early_class(step), step)
         self.stretch(step)
+        if self.mixture.n_dimension:
+            self.mixture.sticks.set_weights()
+            self.flip(0, 1, -1, step)
+            self.flip(0, 1, <Py_ssize_t> (self.mixture.n_dimension * uniform(step.rng)), step)
+            self.flip(first, self.early_class(step), -1, step)
 
     cdef void shear(self, Py_ssize_t first, Py_ssize_t second, Step* step) noexcept nogil:
         """With one middle dimension, move two classes by the same amount, and the terms below by the opposite.
@@ -121,6 +126,50 @@ cdef class MixtureRidges(MixtureMove):
             for j in range(self.mixture.n_latent):
                 latent[j] *= exp(power * x)
             self.reassemble()
+
+    cdef void flip(self, Py_ssize_t first, Py_ssize_t second, Py_ssize_t d, Step* step) noexcept nogil:
+        """Two classes trade their elements at one label of middle dimension d, or at one series if d is -1.
+
+        Their factors there change sign, which keeps the difference between the elements. A label that has the two the
+        wrong way round fits nearly as well, thanks to the terms below, and has no other way back.
+        """
+        cdef Py_ssize_t per_step = self.term.size // self.mixture.n_step, j
+        cdef Py_ssize_t low = 0 if d < 0 else self.mixture.first_label[d]
+        cdef Py_ssize_t high = self.term.n_series if d < 0 else self.mixture.first_label[d + 1]
+        cdef Py_ssize_t label = low + <Py_ssize_t> ((high - low) * uniform(step.rng))
+        cdef double* common = self.verdict
+        cdef double gradient, precision = 0
+        if first == second:
+            return
+        gradient = self.trade(first, second, d, label)
+        self.mixture.evaluate(self.proposal)
+        memset(common, 0, per_step * sizeof(double))
+        for j in range(self.term.size):
+            self.proposal[j] -= self.mixture.value[j]
+            common[j % per_step] += self.proposal[j] / self.mixture.n_step
+        self.measure(&gradient, &precision)
+        if accepts(step.rng, gradient - 0.5 * precision) and self.slide(1, step):
+            self.reassemble()
+        else:
+            self.trade(first, second, d, label)
+
+    cdef double trade(self, Py_ssize_t first, Py_ssize_t second, Py_ssize_t d, Py_ssize_t label) noexcept nogil:
+        """This is its own inverse. It returns the change in the log weights of the classes."""
+        cdef Py_ssize_t n = self.term.n_series, n_middle = self.mixture.n_middle, j, h
+        cdef double* classes = self.mixture.classes
+        cdef double* factors = self.mixture.latent + label if d < 0 else self.mixture.factors + label * self.n_class
+        cdef const double* weights
+        cdef double total = 0
+        for j in range(self.term.size):
+            if classes[j] == first or classes[j] == second:
+                if label == (j % n if d < 0 else self.mixture.label[d * n_middle + j // n % n_middle]):
+                    h, weights = <Py_ssize_t> classes[j], self.mixture.sticks.weights + j // (n * n_middle) * self.n_class
+                    classes[j] = first + second - h
+                    total += log(weights[first + second - h] / weights[h])
+        factors[first * (n if d < 0 else 1)] *= -1
+        factors[second * (n if d < 0 else 1)] *= -1
+        self.mixture.set_products()
+        return total
 
     cdef void measure(self, double* gradient, double* precision) noexcept nogil:
         """Add the derivatives along a change to the values, in `proposal`, whose part common to all steps is in `verdict`.

@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 from support.oracle import batch_means
 
-from dembase import Counts
-from demest import Model
+from dembase import Counts, Movements
+from demest import Model, estimate_account
 from demest.plan.counts import plan_counts
 from demest.plan.model import plan_model
 from demest.sampler import cmp
@@ -162,3 +162,31 @@ def test_a_cmp_data_model_keeps_the_constant_that_depends_on_the_true_count():
     drawn = true_counts("fixed dispersion")["y",][:, :3]
     right, wrong = (enumerated("fixed dispersion", normalised)[:3] @ np.arange(MOST) for normalised in (True, False))
     assert distance(drawn, right) < TOLERANCE < 2 * TOLERANCE < distance(drawn, wrong)
+
+
+def test_an_account_against_enumeration():
+    """Deaths have a Box-Cox link and an exposure that moves, and are measured by a source that is CMP."""
+    system, source, most = Grid("square root"), Grid("cmp"), 26
+    first, deaths = np.tril_indices(most)
+    near = source.mass(-0.1, 0.2)
+    source.rate, near = source.rate[near > 1e-9], near[near > 1e-9]
+    chance = stats.poisson.pmf(first, 5) * stats.poisson.pmf(first - deaths, 5)
+    chance *= system.joint(deaths, np.maximum(first - deaths / 2, 1 / 12))[0] @ system.mass(-1.2, 0.5)
+    chance *= (source.joint(4, np.arange(most)).sum(axis=0) @ near)[deaths]
+
+    def known(name, text, mean, sd, **options):
+        return Model(f"{name} ~ {text}", f"(Intercept) ~ ExchFixed(mean = {mean}, sd = 1e-6)", prior_sd=sd, **options)
+
+    seen = Counts([4], {"time": [2001]})
+    fit = estimate_account(
+        Movements(Counts([8, 4], {"time": [2000, 2001]}), exits={"deaths": seen}),
+        system_models=[known("population", "Poisson(mean ~ 1)", np.log(5), 0), known("deaths", system.text, -1.2, 0.5)],
+        data_models=[known("seen", source.text, -0.1, 0.2, series="deaths")],
+        datasets={"seen": seen},
+        n_sim=20_000,
+        n_chain=1,
+        seed=1,
+    )
+    drawn = fit.fetch("account/population").to_numpy()[0], fit.fetch("account/deaths").to_numpy()[0]
+    for summary in (lambda n, d: n, lambda n, d: d, lambda n, d: n * d, lambda n, d: d * d):
+        assert distance(summary(*drawn), chance @ summary(first, deaths) / chance.sum()) < TOLERANCE

@@ -23,7 +23,8 @@ MIX = """Mix(components = Components(HalfT(scale = 0.8)), error = Error(scale = 
     weights = Weights(mean = 0.2, sd = 0.5, damp = Damp(min = 0.3, max = 0.9), scale2 = HalfT(scale = 1)))"""
 NOISE = "priorSD = 0.2"
 THREE = ["mean ~ time * region * sex"]
-THREE += [f"{term} ~ Zero()" for term in ("time", "region", "sex", "time:region", "time:sex", "region:sex")]
+THREE += [f"{term} ~ Zero()" for term in ("time", "sex", "time:region", "time:sex")]
+THREE += ["region ~ ExchFixed(sd = 0.3)", "region:sex ~ ExchFixed(sd = 0.25)"]
 # The clauses of each model, and the term that has the Mix prior.
 CASES = {
     "two": (["mean ~ time * region", "time ~ ExchFixed(sd = 0.2)", "region ~ Exch()", NOISE], "time:region"),
@@ -60,6 +61,7 @@ def cells(case):
             eta = eta + mixture(p, "time:region", 2) + p.half_t("time:region/scale_error", 0.3) * p.normal(3, 2, 1)
         else:
             name = "prior/sd" if case == "saturated three" else "time:region:sex/scale_error"
+            eta = eta + 0.3 * p.normal(2, 1) + 0.25 * p.normal(2, 2)
             eta = eta + mixture(p, "time:region:sex", 2, 2) + p.half_t(name, 0.3) * p.normal(*SHAPE)
         return eta + (case != "saturated three") * 0.2 * p.normal(*SHAPE)
 
@@ -100,7 +102,12 @@ def check(plan, term, draws, answer):
 
 
 @pytest.mark.parametrize(
-    ("case", "route"), [("two", "together"), ("two", "by series"), ("three", "split"), ("saturated three", "together")]
+    ("case", "route"),
+    [
+        ("two", "together"),
+        ("saturated three", "by series"),
+        *(pytest.param(*each, marks=pytest.mark.slow) for each in [("two", "by series"), ("three", "split")]),
+    ],
 )
 def test_the_posterior(case, route, monkeypatch):
     if route != "together":

@@ -34,6 +34,8 @@ class MixPlan(TermPlan, priors=[Mix]):
     Renumbering the classes changes the weights' parameters, so they are stored as components, which are not diagnosed.
     """
 
+    slowness = 3
+
     def _set_up(self, model: ResolvedModel) -> None:
         prior, weights = self.prior, self.prior.weights
         others = sorted((name for name in self.dims if name != prior.along), key=self.lengths.__getitem__)
