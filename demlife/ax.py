@@ -66,17 +66,6 @@ def child_ax(first_mx: Array, breaks: Array, female: ArrayLike, infant: str) -> 
     return []
 
 
-def default_ax(
-    mx: Array, breaks: Array, female: ArrayLike = FEMALE_SHARE_OF_BIRTHS, infant: str = "coale-demeny"
-) -> Array:
-    """Half the width of each group, apart from the rules for children. An open group gets infinity: see `usable_ax`."""
-    ax = np.empty(mx.shape)
-    ax[...] = by_age(np.diff(breaks), mx.ndim) / 2
-    for row, values in enumerate(child_ax(mx[0], breaks, female, infant)):
-        ax[row] = values
-    return ax
-
-
 def usable_ax(mx: Array, ax: Array, widths: Array) -> Array:
     """`ax` as the table uses it: 1/m in an open group, and that of a constant hazard wherever q would reach 1."""
     result = np.array(np.broadcast_to(ax, mx.shape))

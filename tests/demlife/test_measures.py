@@ -7,8 +7,6 @@ from numpy.testing import assert_allclose
 
 from dembase import Counts, DemographicError, Values
 from demlife import LifeTable, decompose_life_expectancy, healthy_life_expectancy, life_expectancy, schedule
-from demlife.ax import default_ax
-from demlife.kernels import expectancy
 
 COORDS = {"age": ["0", "1-4", "5-39", "40-69", "70+"], "sex": ["F", "M"], "region": list("abc"), "iteration": range(7)}
 
@@ -71,12 +69,6 @@ def test_an_error_in_a_later_block_names_its_own_cell(monkeypatch):
     cells[4, 1, 2, 5] = 0
     with pytest.raises(DemographicError, match=r"age=70\+, sex=M, region=c, iteration=5"):
         life_expectancy(Values(cells, COORDS))
-
-
-def test_plain_array_functions_match():
-    mx, breaks = rates().to_numpy(), np.array([0, 1, 5, 40, 70, np.inf])
-    ax = default_ax(mx, breaks, female=np.array([1, 0])[:, None, None])
-    assert_allclose(expectancy(mx, ax, np.diff(breaks)), life_expectancy(rates()))
 
 
 def test_partial_life_expectancy():
