@@ -7,6 +7,7 @@ from demest.sampler.kernels cimport kernels
 from demest.sampler.part cimport Step
 from demest.sampler.scales cimport Scales, Slicer
 from demest.sampler.sweeps cimport Move
+from demest.sampler.tie_aggregates cimport dot
 from demest.sampler.tie_cells cimport TiedCells, tune
 from demest.sampler.variates cimport accepts, normal, uniform
 
@@ -93,7 +94,7 @@ cdef class NoiseMove(Move):
                 total += a[i] * v[i]
             self.error[j] = self.cells.target[j] - total - self.cells.slack[j] * force if self.cells.slack[j] else 0
 
-    cdef bint carry(self, double old_noise, double old_own, double log_ratio, Step* step) noexcept nogil:
+    cdef bint carry(self, double old_noise, double old_own, Step* step) noexcept nogil:
         """Restore the cells under the scales as they now stand, and accept all that or go back."""
         cdef double variance = self.cells.variance(), force
         cdef const double* a = self.cells.lever
@@ -114,7 +115,7 @@ cdef class NoiseMove(Move):
             force *= self.cells.grip[j]
             for i in range(self.cells.start[j], self.cells.start[j + 1]):
                 v[i] += variance * c[i] * a[i] * force
-        if accepts(step.rng, log_ratio + self.cells.change(step)):
+        if accepts(step.rng, self.cells.change(step)):
             self.cells.take_all()
             return True
         self.cells.noise.value[0] = old_noise
@@ -124,7 +125,7 @@ cdef class NoiseMove(Move):
         return False
 
     cdef double log_posterior(self) noexcept nogil:
-        cdef double prior = 0 if self.own is None else self.own.log_prior(0, self.own.value[0])
+        cdef double prior = self.own.log_prior(0, self.own.value[0])
         return self.log_marginal() + prior + self.cells.noise.log_prior(0, self.cells.noise.value[0])
 
     cdef void turn(self, Step* step) noexcept nogil:
@@ -135,33 +136,68 @@ cdef class NoiseMove(Move):
         if not accepts(step.rng, self.log_posterior() - before):
             self.cells.noise.value[0], self.own.value[0] = noise, own
 
-    cdef void walk(self, Step* step) noexcept nogil:
-        """A random walk, for a small sd about a curved tie, which the surrogate takes to be far less likely than it is."""
-        cdef double noise = self.cells.noise.value[0], own = 0 if self.own is None else self.own.value[0]
-        cdef double jump = 0.5 * fmin(2, self.slicer.width[0]) * normal(step.rng), before = self.log_posterior()
-        self.standardise(step)
-        self.cells.noise.value[0] = noise * exp(jump)
-        self.carry(noise, own, self.log_posterior() - before + jump, step)
+    cdef double surrogate(self, const double* v) noexcept nogil:
+        """The surrogate log density of the cells given their means, but for the ties and a power of the variance."""
+        cdef double total = 0, inverse = 1 / self.cells.variance(), error
+        cdef Py_ssize_t i
+        for i in range(self.cells.n):
+            error = v[i] - self.cells.now.mean[i]
+            total += (self.cells.slope[i] - 0.5 * self.cells.weight[i] * v[i]) * v[i] - 0.5 * inverse * error * error
+        return total
+
+    cdef void stretch(self, Step* step) noexcept nogil:
+        """Multiply the noise, and the cells' errors within each plane, by a random factor.
+
+        When the noise is smaller than the curve of a precise tie, the surrogate is poor, and this is the way out.
+        """
+        cdef double old = self.cells.noise.value[0], jump = normal(step.rng) * exp(1 - 2 * uniform(step.rng))
+        cdef double growth = exp(jump) - 1, across
+        cdef const double* v = self.cells.now.value
+        cdef const double* m = self.cells.now.mean
+        cdef double* out = self.cells.trial.value
+        cdef Py_ssize_t i, j
+        for i in range(self.cells.n):
+            out[i] = v[i] + growth * (v[i] - m[i])
+        for j in range(self.cells.n_group):
+            across = 0
+            for i in range(self.cells.start[j], self.cells.start[j + 1]):
+                across += self.cells.lever[i] * (out[i] - v[i])
+            for i in range(self.cells.start[j], self.cells.start[j + 1]):
+                out[i] -= across * self.cells.direction[i]
+        # The errors' density has -n powers of the factor, and the Jacobian n + 1, less one for each a . e = 1.
+        cdef double ratio = jump - self.cells.noise.log_prior(0, old) - self.surrogate(v)
+        for j in range(self.cells.n_group):
+            ratio -= jump * (dot(self.cells.start[j + 1] - self.cells.start[j], self.cells.lever + self.cells.start[j],
+                                 self.cells.direction + self.cells.start[j]) > 0.5)
+        self.cells.noise.value[0] = old * exp(jump)
+        ratio += self.cells.noise.log_prior(0, self.cells.noise.value[0]) + self.surrogate(out)
+        self.cells.set_shares()
+        memcpy(self.cells.trial.mean, m, self.cells.n * sizeof(double))
+        if accepts(step.rng, ratio + self.cells.change(step)):
+            self.cells.take_all()
+        else:
+            self.cells.noise.value[0] = old
+            self.cells.set_shares()
 
     cdef void run(self, Step* step) noexcept nogil:
-        if self.cells.noise.n_free and not step.settling and uniform(step.rng) < 0.5:
-            self.walk(step)
+        if self.cells.noise.n_free and not step.settling:
+            self.stretch(step)
         cdef double noise = self.cells.noise.value[0], own = 0 if self.own is None else self.own.value[0]
         if self.cells.noise.n_free:
             self.standardise(step)
             self.slicer.update(self, step)
-            self.slicer.learn(step, self.carry(noise, own, 0, step))
+            self.slicer.learn(step, self.carry(noise, own, step))
         if self.own is None:
             return
         noise = self.cells.noise.value[0]
         self.standardise(step)
         self.own_slicer.update(self, step)
-        self.own_slicer.learn(step, self.carry(noise, own, 0, step))
+        self.own_slicer.learn(step, self.carry(noise, own, step))
         if self.cells.noise.n_free:
             own = self.own.value[0]
             self.standardise(step)
             self.turn(step)
-            self.carry(noise, own, 0, step)
+            self.carry(noise, own, step)
 
 
 cdef class CellMove(Move):
