@@ -139,5 +139,6 @@ class Adjustment:
 
     def _error(self, bad: np.ndarray, problem: str, fix: str) -> DemographicError:
         layout = self.tie.dimensions
-        where = f" at {describe_cells(layout, bad.any(axis=0).reshape([len(d) for d in layout]))}" if layout else ""
+        shape = [len(dimension) for dimension in layout]
+        where = f" at {describe_cells(layout, np.reshape(bad.any(axis=0), shape))}" if layout else ""
         return DemographicError(f"{problem}{where}.", fix)

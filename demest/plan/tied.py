@@ -60,7 +60,7 @@ def plan_ties(hierarchy: HierarchyPlan, y: DemographicArray, size: np.ndarray | 
 
 def check_link(what: str, likelihood: object) -> None:
     """Ties know the log, logit and identity links, and parameters that are means."""
-    if type(likelihood) not in _LINKS or getattr(likelihood, "boxcox", 0):
+    if type(likelihood) not in _LINKS or getattr(likelihood, "boxcox", None):
         obstacle = "a Box-Cox link" if type(likelihood) in _LINKS else f"`{type(likelihood).__name__}`"
         raise DemographicError(f"{what} cannot be combined with {obstacle}.", "Leave out one of the two.")
 
@@ -152,7 +152,8 @@ class TiedPlan:
     def chain(self, seed: np.random.SeedSequence) -> Chain:
         """A new chain with a bit generator of its own."""
         plan, cells = self.hierarchy, self._build_cells()
-        terms, moves, records = {}, [], {}
+        terms, moves = {}, []
+        records: dict[Path, np.ndarray] = {}
         for term in plan.terms:
             if not term.is_fixed:
                 terms[term.name], own = term.build()

@@ -181,7 +181,8 @@ cdef class TiedCells(Part):
             for i in range(last - first):
                 eta[i] = anchor[first + i] + value[first + i]
             self.likelihood.log_density(first, last - first, eta, untied)
-            less_surrogate(last - first, value + first, self.base + first, self.slope + first, self.weight + first, untied)
+            less_surrogate(last - first, value + first, self.base + first, self.slope + first, self.weight + first,
+                           untied)
             first, untied = last, untied + RUN
 
     cdef double change(self, Step* step) noexcept nogil:
@@ -254,7 +255,7 @@ cdef class TiedCells(Part):
         cdef Py_ssize_t first = self.start[j], last = self.start[j + 1], i
         cdef double* theta = self.work
         cdef int k
-        cdef double psi, force = 0, limit = 0, room = 0, curvature
+        cdef double psi, force = 0, limit = 0, room = 0, curvature, own
         for i in range(first, last):
             theta[i] = self.lever[i] = 0
         for k in range(2):
@@ -277,7 +278,8 @@ cdef class TiedCells(Part):
         for i in range(first, last):
             self.lever[i] *= self.gradient[i]
             curvature = force * self.lever[i] * link_curvature(self.link, theta[i])
-            self.weight[i] = fmax(0.05 * self.own_weight[i], fmin(20 * self.own_weight[i], self.own_weight[i] - curvature))
+            own = self.own_weight[i]
+            self.weight[i] = fmax(0.05 * own, fmin(20 * own, own - curvature))
             self.direction[i] = self.lever[i] / (1 + self.usual_variance[0] * self.weight[i])
             room += self.lever[i] * self.direction[i]
             limit += fabs(self.lever[i])

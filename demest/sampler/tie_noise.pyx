@@ -16,7 +16,7 @@ import numpy as np
 cdef enum:
     SMALL_CHUNK = 4
 
-# How often a move is a random walk, which can climb back from where the posterior has a heavier tail than the surrogate.
+# How often a move is a random walk, which can climb back from a tail that is heavier than the surrogate's.
 cdef double WALK = 0.2
 
 
