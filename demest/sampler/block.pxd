@@ -13,6 +13,7 @@ cdef class Table(Part):
     cdef double* trial_remainder
 
     cdef double change(self, Step* step) noexcept nogil
+    cdef double surrogate_change(self) noexcept nogil
     cdef void decide(self, bint accepted) noexcept nogil
     cdef void judge_groups(self, const int* group, Py_ssize_t n_group, double* verdict, Step* step) noexcept nogil
 
@@ -30,4 +31,7 @@ cdef class Block(Part):
     cdef void** joint
 
     cdef void update(self, Margin pending, Step* step) noexcept nogil
-    cdef void move_together(self, Step* step) noexcept nogil
+    cdef double move_together(self, double weight, Step* step) noexcept nogil
+    cdef void reweigh(self, double factor) noexcept nogil
+    cdef void move_separately(self, Step* step) noexcept nogil
+    cdef void learn(self, double change, Step* step) noexcept nogil

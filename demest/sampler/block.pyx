@@ -2,20 +2,25 @@
 
 The cells are summed into pseudo-data once. Under the surrogate, any sequence of reversible moves then needs only the
 table, and one more pass over the cells accepts or refuses the lot (Liu's surrogate transition method). A large term
-would spoil that, so its effects are accepted series by series. If even so too little is accepted during burn-in, every
-move is judged alone, with steps that shrink to suit.
+would spoil that, so its effects are accepted series by series.
+
+Burn-in may show that the surrogate is poor: little is accepted, or events are few. Then every move is also judged
+alone, with steps that shrink to suit, and the sequence is run again with the data given less weight.
 """
 
-from libc.math cimport exp, fmax, fmin, sqrt
+from libc.math cimport exp, fmax, fmin, ldexp, sqrt
 from libc.string cimport memcpy, memset
 
 from demest.sampler.kernels cimport kernels
-from demest.sampler.scales cimport Slicer
+from demest.sampler.leaning cimport Leaning
+from demest.sampler.scales cimport Law, Slicer
 from demest.sampler.sweeps cimport Move
 from demest.sampler.term cimport Term
 from demest.sampler.variates cimport accepts, normal, uniform
 
 import numpy as np
+
+cdef double MOST_SKEWNESS = 0.25, LEAST_ACCEPTANCE = 0.55
 
 
 cdef class Table(Part):
@@ -33,6 +38,15 @@ cdef class Table(Part):
             return 0
         self.margin.evaluate(self.trial, self.trial_remainder)
         return kernels().sum(self.size, self.trial_remainder) - kernels().sum(self.size, self.remainder)
+
+    cdef double surrogate_change(self) noexcept nogil:
+        """The change in the surrogate log density from `shift` to `trial`."""
+        cdef double total = 0, middle
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            middle = 0.5 * (self.trial[i] + self.shift[i])
+            total += (self.gradient[i] - self.precision[i] * middle) * (self.trial[i] - self.shift[i])
+        return total
 
     cdef void decide(self, bint accepted) noexcept nogil:
         if accepted:
@@ -65,6 +79,7 @@ cdef class Member(Move):
     cdef const int* index
     cdef const int* series
     cdef Slicer slicer
+    cdef Leaning proposer
     cdef double* precision
     cdef double* before
     cdef double* log_ratio
@@ -76,7 +91,8 @@ cdef class Member(Move):
         self.table, self.term, self.large = table, term, large
         self.index, self.series = self.hold_index(index), self.hold_index(index % term.n_series)
         self.slicer = Slicer(term.scales, rounds)
-        self.parts.append(self.slicer)
+        self.proposer = Leaning(term.scales)
+        self.parts += [self.slicer, self.proposer]
         self.precision, self.before = self.scratch(term.size), self.scratch(term.size)
         self.log_ratio = self.scratch(term.n_series)
         self.reach = self.keep("reach", np.full(term.n_series, 2.0))
@@ -88,6 +104,20 @@ cdef class Member(Move):
         memset(self.precision, 0, self.term.size * sizeof(double))
         for i in range(self.table.size):
             self.precision[self.index[i]] += self.table.precision[i]
+
+    cdef bint is_skewed(self) noexcept nogil:
+        """Whether some element has few events and a wide prior, and so a posterior that is far from normal."""
+        cdef double widest = 0, variance
+        cdef Py_ssize_t i
+        for i in range(self.term.scales.n):
+            if i == 0 or (self.term.scales.law[i] != Law.FIXED and self.term.scales.law[i] != Law.BETA):
+                widest = fmax(widest, self.term.scales.value[i])
+        if widest > 0:
+            for i in range(self.term.size):
+                variance = 1 / (self.precision[i] + 1 / (widest * widest))
+                if self.precision[i] * variance * sqrt(variance) > MOST_SKEWNESS:
+                    return True
+        return False
 
     cdef void begin(self) noexcept nogil:
         """Hand the term its pseudo-data, as they stand after the table's trial shift."""
@@ -134,8 +164,8 @@ cdef class Member(Move):
             self.term.update_parameters(self.slicer, step)
             self.carry()
 
-    cdef bint judge(self, Step* step) noexcept nogil:
-        cdef bint accepted = accepts(step.rng, self.table.change(step))
+    cdef bint judge(self, double log_ratio, Step* step) noexcept nogil:
+        cdef bint accepted = accepts(step.rng, log_ratio)
         self.table.decide(accepted)
         if not accepted:
             self.term.revert()
@@ -145,15 +175,15 @@ cdef class Member(Move):
         if self.term.scales.n_free:
             self.term.save()
             self.hold_residuals()
-            self.slicer.update(self.term, step)
+            self.proposer.propose(self.term, step)
             self.carry()
-            self.slicer.learn(step, self.judge(step))
+            self.proposer.learn(step, self.judge(self.proposer.correct(self.table.change(step)), step))
         if self.term.regression is not None:
             self.term.save()
             self.hold_residuals()
             self.term.update_coefficients(step, fmin(1, self.coefficient_reach[0]))
             self.carry()
-            tune(self.coefficient_reach, self.judge(step), 2, step)
+            tune(self.coefficient_reach, self.judge(self.table.change(step), step), 2, step)
 
     cdef void update_series(self, Step* step, bint walking) noexcept nogil:
         """Move each series' standardised residuals, and accept series by series.
@@ -226,38 +256,69 @@ cdef class Block(Part):
         self.table.decide(False)
         for i in range(self.n_member):
             (<Member> self.members[i]).sum_precision()
-        if self.split[0]:
-            for i in range(self.n_member):
-                (<Member> self.members[i]).update_parameters_alone(step)
+            if (<Member> self.members[i]).large:
                 (<Member> self.members[i]).update_series(step, False)
-                (<Member> self.members[i]).update_series(step, True)
-            for i in range(self.n_sweep):
-                (<Move> self.sweeps[i]).run(step)
-            if step.rate > 0:
-                self.move_together(step)
-        else:
-            for i in range(self.n_member):
-                if (<Member> self.members[i]).large:
-                    (<Member> self.members[i]).update_series(step, False)
-            self.move_together(step)
+        self.learn(self.move_together(1, step), step)
+        if uniform(step.rng) < self.split[0]:
+            self.move_separately(step)
         for i in range(self.n_joint):
             (<Move> self.joint[i]).run(step)
         self.table.margin.load(self.table.shift)
 
-    cdef void move_together(self, Step* step) noexcept nogil:
-        """Running the moves forwards or backwards, at random, makes the whole sequence reversible."""
+    cdef double move_together(self, double weight, Step* step) noexcept nogil:
+        """Run the moves forwards or backwards, at random, which is reversible, and return the log acceptance ratio.
+
+        The surrogate counts with this `weight`, a power of two so that scaling by it can be undone exactly.
+        """
         cdef bint backwards = uniform(step.rng) < 0.5
+        cdef double change
         cdef int i
         for i in range(self.n_term):
             (<Term> self.terms[i]).save()
+        self.reweigh(weight)
         for i in range(self.n_move):
             (<Move> self.moves[self.n_move - 1 - i if backwards else i]).run(step)
-        cdef double change = self.table.change(step)
+        self.reweigh(1 / weight)
+        change = self.table.change(step)
+        if weight != 1:
+            change += (1 - weight) * self.table.surrogate_change()
         cdef bint accepted = accepts(step.rng, change)
         self.table.decide(accepted)
         if not accepted:
             for i in range(self.n_term):
                 (<Term> self.terms[i]).revert()
-        if step.rate > 0 and not step.settling:
-            self.acceptance[0] += 0.04 * ((1 if change >= 0 else exp(change) if change < 0 else 0) - self.acceptance[0])
-            self.split[0] = self.acceptance[0] < 0.5
+        return change
+
+    cdef void reweigh(self, double factor) noexcept nogil:
+        cdef double* precision = self.table.precision
+        cdef double* gradient = self.table.gradient
+        cdef Py_ssize_t i
+        if factor != 1:
+            for i in range(self.table.size):
+                precision[i] *= factor
+                gradient[i] *= factor
+            for i in range(self.n_member):
+                (<Member> self.members[i]).sum_precision()
+
+    cdef void move_separately(self, Step* step) noexcept nogil:
+        cdef Step untuned = Step(step.rng, 0, step.settling)
+        cdef int i
+        for i in range(self.n_member):
+            (<Member> self.members[i]).update_parameters_alone(step)
+            if not (<Member> self.members[i]).large:
+                (<Member> self.members[i]).update_series(step, False)
+            (<Member> self.members[i]).update_series(step, True)
+        for i in range(self.n_sweep):
+            (<Move> self.sweeps[i]).run(step)
+        self.move_together(ldexp(1, -1 - <int> (8 * uniform(step.rng))), &untuned)
+
+    cdef void learn(self, double change, Step* step) noexcept nogil:
+        """`split` is the probability of moving separately too."""
+        cdef int i
+        if step.rate == 0 or step.settling:
+            return
+        self.acceptance[0] += 0.04 * ((1 if change >= 0 else exp(change) if change < 0 else 0) - self.acceptance[0])
+        cdef bint is_poor = self.acceptance[0] < LEAST_ACCEPTANCE
+        for i in range(self.n_member):
+            is_poor = is_poor or (<Member> self.members[i]).is_skewed()
+        self.split[0] += 0.05 * (is_poor - self.split[0])

@@ -1,9 +1,10 @@
 from libc.stdint cimport uint64_t
 
 from demest.sampler.kernel_types cimport GENERATORS, Span
+from demest.sampler.leaning cimport Leaning
 from demest.sampler.likelihood cimport Likelihood
 from demest.sampler.part cimport Step
-from demest.sampler.scales cimport Scales, Slicer, Target
+from demest.sampler.scales cimport Scales, Target
 
 
 cdef class Cells(Target):
@@ -12,7 +13,7 @@ cdef class Cells(Target):
     cdef readonly Scales noise              # the standard deviation of eta about the sum of its terms
     cdef readonly object parameters         # each cell's rate, probability or mean, after `prepare_draw`
     cdef Span all
-    cdef Slicer slicer
+    cdef Leaning proposer
     cdef bint changing
     cdef double* usual_eta
     cdef double* usual_guide

@@ -23,8 +23,8 @@ cdef class Cells(Target):
 
     def __init__(self, Likelihood likelihood, Scales noise, eta, mu, Py_ssize_t run_length, changing=False):
         self.n, self.run_length, self.changing = likelihood.n, run_length, changing
-        self.likelihood, self.noise, self.slicer = likelihood, noise, Slicer(noise, rounds=2)
-        self.parts += [likelihood, noise, self.slicer]
+        self.likelihood, self.noise, self.proposer = likelihood, noise, Leaning(noise, rounds=2)
+        self.parts += [likelihood, noise, self.proposer]
         zeros = np.zeros(self.n)
         self.all = Span(self.n, self.keep("value", zeros), self.keep("mean", mu - eta), self.keep("share", zeros),
                         self.keep("weight", zeros), self.keep("slope", zeros), self.keep("tilt", zeros),
@@ -137,7 +137,7 @@ cdef class Cells(Target):
         cdef Py_ssize_t first = 0
         cdef Span cells
         kernels().pulls(&self.all, self.carried)
-        self.slicer.update(self, step)
+        self.proposer.propose(self, step)
         while first < self.n and not step.settling:
             cells = self.span(first)
             self.carry(first, &cells, old * old, self.carried + first)
@@ -145,10 +145,10 @@ cdef class Cells(Target):
             self.remainder(first, &cells, self.carried + first, self.work[1])
             change += kernels().sum(cells.n, self.work[1]) - kernels().sum(cells.n, self.work[0])
             first += cells.n
-        cdef bint accepted = accepts(step.rng, change)
+        cdef bint accepted = accepts(step.rng, self.proposer.correct(change))
         if not accepted:
             self.noise.value[0] = old
-        self.slicer.learn(step, accepted)
+        self.proposer.learn(step, accepted)
         return accepted
 
     cdef void update(self, Step* step) noexcept nogil:

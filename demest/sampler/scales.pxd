@@ -31,6 +31,7 @@ cdef class Target(Part):
 cdef class Slicer(Part):
     cdef Scales scales
     cdef int rounds
+    cdef bint shares_work
     cdef double* width
     cdef double* offset
     cdef double* jump

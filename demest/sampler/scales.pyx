@@ -63,8 +63,8 @@ cdef class Slicer(Part):
     `reach`, the square of their window. Further `rounds` pay where the move as a whole costs more than the target.
     """
 
-    def __init__(self, Scales scales, int rounds=1):
-        self.scales, self.rounds = scales, rounds
+    def __init__(self, Scales scales, int rounds=1, shares_work=True):
+        self.scales, self.rounds, self.shares_work = scales, rounds, shares_work
         self.width = self.keep("width", np.full(scales.n, 3.0))
         self.offset = self.keep("offset", np.zeros(scales.n))
         self.jump, self.reach = self.scratch(scales.n), self.keep("reach", np.zeros(scales.n))
@@ -122,5 +122,6 @@ cdef class Slicer(Part):
                 self.width[i] = fmax(1e-4, fmin(8, width))
             if not step.settling:
                 self.offset[i] += step.rate * (0.5 * self.scales.value[i] - self.offset[i])
+            if not step.settling and self.shares_work:
                 all_reach[i] += self.width[i] * self.width[i] - self.reach[i]
                 self.reach[i] = self.width[i] * self.width[i]
