@@ -28,7 +28,7 @@ def tables(options: Namespace) -> tuple[dict[str, Counts], dict[str, float]]:
 
 
 def system_model(name: str) -> Model:
-    """Smooth age profiles, and a level that wanders. Mortality has a trend, and immigrants are not drawn by exposure."""
+    """Smooth age profiles, and a level that wanders. Mortality has a trend, and immigration has no exposure."""
     terms = "age + sex + time" if name == "births" else "age * sex + time"
     exposure = ", use_expose = FALSE" * (name == "immigration")
     steps = "Level(scale = HalfT(scale = 0.1)), error = Error(scale = HalfT(scale = 0.05))"
