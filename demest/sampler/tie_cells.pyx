@@ -19,7 +19,7 @@ from demest.sampler.tie_aggregates cimport Aggregates, dot
 
 import numpy as np
 
-# The surface is found to this share of the datum's standard deviation or, for an exact one, of its terms.
+# The surface is found to this share of the datum's standard deviation or, for an exact one, of its size.
 cdef double CLOSE = 0.02, EXACT = 1e-13
 cdef int MOST_STEPS = 40
 # A smaller share of the curve is not worth finding.
@@ -110,8 +110,9 @@ cdef class TiedCells(Part):
         cdef Py_ssize_t first = self.start[j], i
         cdef double tolerance = CLOSE * sqrt(self.slack[j]), t = 0, slope = 1, terms = 0, move, before
         psi[0] = self.aggregate(j, value, -off)
-        for i in range(first, self.start[j + 1]):
-            terms += fabs(self.gradient[i] * self.theta[i])
+        if self.link == IDENTITY:  # terms of both signs may cancel, and leave more rounding than the datum's size does
+            for i in range(first, self.start[j + 1]):
+                terms += fabs(self.gradient[i] * self.theta[i])
         tolerance = fmax(tolerance, EXACT * fmax(terms, fabs(self.datum[j])))
         for _ in range(MOST_STEPS):
             if fabs(psi[0] - self.datum[j]) <= tolerance:
@@ -161,7 +162,7 @@ cdef class TiedCells(Part):
                 total += move * (value[i] - state.mean[i] + 0.5 * move)
             excess -= total / self.variance()
         state.bend[j], state.psi[j] = t, psi
-        return excess
+        return excess if isfinite(excess) else -INFINITY
 
     cdef void evaluate(self, State* state, Py_ssize_t n) noexcept nogil:
         """Fill in the rest of a state from its values and means, for the first n cells, which include all the tied."""
