@@ -60,7 +60,8 @@ def normal_errors(name, n_scale, n_draw, split=False, sd=0.3):
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in COSTLY])
 def test_against_dense_algebra(name):
-    error, what = normal_errors(name, 3000, 4000)
+    """Split blocks run their sweeps late, so other moves are less able to hide a fault in those."""
+    error, what = normal_errors(name, 3000, 4000, split=True)
     assert error < TOLERANCE, what
 
 
@@ -71,7 +72,7 @@ def test_the_comparison_notices_a_slightly_different_posterior():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_closely_against_dense_algebra(name):
-    error, what = normal_errors(name, 15_000, 30_000, split=True)
+    error, what = normal_errors(name, 10_000, 15_000)
     assert error < TOLERANCE, what
 
 
@@ -108,7 +109,7 @@ def test_poisson_counts_against_importance_sampling(name, route, monkeypatch):
         ("fixed_cohorts", "group", 1),
         ("second_order_under_first", "time", 2),
         ("second_order_under_first", "group", 1),
-        ("spline_under_dlm", "area", 3),
+        ("spline_under_dlm", "group", 1),
         ("bym2_alone_in_an_interaction", "group", 1),
     ],
 )

@@ -138,13 +138,14 @@ def splines_without_errors(p):
 
 
 @case(
-    "age area",
-    "age * area",
-    f"age ~ DLM({WALK}, {E}, start = 0.5), area ~ Exch({E})",
-    f"age:area ~ Spline(6, scale = {H}, slope = {H})",
+    "age group",
+    "age * group",
+    f"age ~ DLM({WALK}, {E}, start = 0.5), group ~ Exch({E})",
+    f"age:group ~ Spline(6, scale = {H}, slope = 0.3)",
 )
 def spline_under_dlm(p):
-    return walk(p, "age", A, 1) + errors(p, "age", A, 1) + errors(p, "area", R) + free_spline(p, "age:area", R)
+    splines = dense.spline(p, MIDPOINTS, 6, 0.3, scale(p, "age:group/scale_curve"), 3)
+    return walk(p, "age", A, 1) + errors(p, "age", A, 1) + errors(p, "group", 3) + splines
 
 
 @case(
@@ -225,6 +226,13 @@ def free_autoregression(p, term, n, order, *series):
 @case("copy age", "age", f"age ~ AR(3, scale = {H}, {E})")
 def third_order_autoregression(p):
     return free_autoregression(p, "age", A, 3) + errors(p, "age", A)
+
+
+@case(
+    "time group", "time + group", f"time ~ AR(3, scale = {H}, correlation = c(0.9, -0.7, 0.6), {NONE}), group ~ Zero()"
+)
+def persistent_autoregression(p):
+    return dense.autoregression(p, T, scale(p, "time/scale_step"), [0.9, -0.7, 0.6], 1)
 
 
 @case("time group", "time * group", f"time ~ AR(scale = {H}, {E}), group ~ Exch({E}), time:group ~ AR(2, scale = {H})")
