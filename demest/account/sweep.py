@@ -38,7 +38,7 @@ class SweepPlan:
         for k, factor in enumerate(link.factors):
             exposed = k not in self.tallied and factor.count.matrix is not None and factor.size.matrix is not None
             none = sparse.csr_array((len(factor.cells), n_arcs))
-            others.append((factor.size.matrix * (6 / self.step)).rint() if exposed else none)  # type: ignore[operator]
+            others.append((factor.size.matrix * (6 / self.step)).rint() if exposed else none)  # type: ignore[operator,union-attr]
         used = sparse.diags_array(np.isin(np.arange(n_exposures), self.exposure) * 1.0)
         effects = sparse.vstack([sparse.eye_array(n_arcs), used @ network.sixths, *others]).T.tocsr().astype(np.intc)
         changes = cycles @ effects

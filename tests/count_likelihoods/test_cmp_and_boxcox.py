@@ -131,7 +131,7 @@ def enumerated(name, normalised=True):
     grid, true, mu = Grid(name), np.arange(MOST), np.linspace(-1.6, 2, 37)
     mass = grid.mass(mu, 0.3)
     system = [grid.joint(true, size).sum(axis=0) @ mass.T for size in EXPOSURE]
-    near = grid.mass(-0.1, 0.2)
+    near = grid.mass(-0.1, 0.5)
     grid.rate, near = grid.rate[near > 1e-9], near[near > 1e-9]
     cells = [
         prior * (grid.joint(y, true, normalised).sum(axis=0) @ near)[:, None]
@@ -144,7 +144,7 @@ def enumerated(name, normalised=True):
 def true_counts(name):
     text = LIKELIHOODS[name][0]
     system = Model(f"y ~ {text}", "(Intercept) ~ ExchFixed(mean = 0.2, sd = 0.4)", prior_sd=0.3)
-    source = Model(f"seen ~ {text}", "(Intercept) ~ ExchFixed(mean = -0.1, sd = 1e-6)", prior_sd=0.2)
+    source = Model(f"seen ~ {text}", "(Intercept) ~ ExchFixed(mean = -0.1, sd = 1e-6)", prior_sd=0.5)
     y, exposure = Counts([1, 3, 6, 2], COORDS), Counts(EXPOSURE, COORDS)
     return run(plan_counts(system, y, exposure, data_models=[source], datasets={"seen": Counts(DATA, COORDS)}), 20_000)
 

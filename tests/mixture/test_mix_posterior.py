@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import special
-from support.oracle import sampled_posterior, worst_error
+from support.oracle import batch_means, gaussian_posterior, sampled_posterior, worst_error
 
-from dembase import Counts
+from dembase import Counts, Values
 from demest import Model
 from demest.checking.prior_draws import draw_prior
 from demest.plan import schedule
@@ -20,14 +20,23 @@ SHAPE, N_CLASS = (3, 2, 2), 3
 Y = np.array([[[0, 1], [4, 3]], [[1, 0], [np.nan, 5]], [[4, 2], [0, 1]]])
 EXPOSURE = np.array([1.2, 1.6])
 MIX = """Mix(components = Components(HalfT(scale = 0.8)), error = Error(scale = HalfT(scale = 0.3)), maxComponents = 3,
-    weights = Weights(mean = 0.2, sd = 0.5, damp = Damp(min = 0.3, max = 0.9), scale2 = HalfT(scale = 1)))"""
+    weights = Weights(mean = 0.2, sd = 0.5, damp = Damp(min = 0.3, max = 0.9),
+        scale1 = HalfT(scale = 0.5), scale2 = HalfT(scale = 1)))"""
 NOISE = "priorSD = 0.2"
 THREE = ["mean ~ time * region * sex"]
 THREE += [f"{term} ~ Zero()" for term in ("time", "sex", "time:region", "time:sex")]
 THREE += ["region ~ ExchFixed(sd = 0.3)", "region:sex ~ ExchFixed(sd = 0.25)"]
 # The clauses of each model, and the term that has the Mix prior.
 CASES = {
-    "two": (["mean ~ time * region", "time ~ ExchFixed(sd = 0.2)", "region ~ Exch()", NOISE], "time:region"),
+    "two": (
+        [
+            "mean ~ time * region",
+            "time ~ ExchFixed(sd = 0.2)",
+            "region ~ Exch(error = Error(scale = HalfT(scale = 1)))",
+            NOISE,
+        ],
+        "time:region",
+    ),
     "three": ([*THREE, NOISE], "time:region:sex"),
     "saturated three": (THREE, "time:region:sex"),
 }
@@ -35,21 +44,26 @@ CASES = {
 
 def mixture(p, term, *others):
     """Values as [time, *others], with a weight of 0 where a probit passes its limit."""
+
+    def drawn(*shape):
+        """Normal variates in which the values are not linear, and which are never integrated out."""
+        return p.rng.standard_normal((*shape, p.n, 1))
+
     scale1, scale2 = p.half_t(f"{term}/scale1", 0.5), p.half_t(f"{term}/scale2", 1)
-    damp, mean = p.damp(f"{term}/damp", 0.3, 0.9), 0.2 + 0.5 * p.normal()
+    damp, mean = p.damp(f"{term}/damp", 0.3, 0.9), 0.2 + 0.5 * drawn()
     p.keep(f"{term}/mean", np.exp(mean[:, 0]))
-    levels = [mean / (1 - damp) + scale2 / np.sqrt(1 - damp**2) * p.normal(N_CLASS - 1)]
+    levels = [mean / (1 - damp) + scale2 / np.sqrt(1 - damp**2) * drawn(N_CLASS - 1)]
     for _ in range(2):
-        levels.append(mean + damp * levels[-1] + scale2 * p.normal(N_CLASS - 1))
-    probits = np.array(levels) + scale1 * p.normal(3, N_CLASS - 1)
+        levels.append(mean + damp * levels[-1] + scale2 * drawn(N_CLASS - 1))
+    probits = np.array(levels) + scale1 * drawn(3, N_CLASS - 1)
     p.log_weight[np.abs(probits).max(axis=(0, 1, 3)) > 4] = -np.inf
     p.keep(f"{term}/first weight", special.ndtr(probits[0, 0, :, 0]))
     scale = p.half_t(f"{term}/scale_components", 0.8)
     components = scale * p.normal(N_CLASS, others[0], 1)
     if len(others) > 1:
-        components = components * scale * p.normal(N_CLASS, 1, others[1])
+        components = components * scale * drawn(N_CLASS, 1, others[1])
     shape = (3, *components.shape[1:3])
-    stops = [p.normal(*shape) < probits[:, h, None, None] for h in range(2)]
+    stops = [drawn(*shape) < probits[:, h, None, None] for h in range(2)]
     return np.where(stops[0], components[0], np.where(stops[1], components[1], components[2]))
 
 
@@ -75,7 +89,7 @@ def log_likelihood(eta):
 @cache
 def answers(case, with_data=True):
     weigh = log_likelihood if with_data else np.zeros_like
-    return sampled_posterior(cells(case), weigh, np.zeros(SHAPE), 300_000 if with_data else 50_000)
+    return sampled_posterior(cells(case), weigh, np.zeros(SHAPE), 300_000 if with_data else 200_000)
 
 
 def planned(case):
@@ -95,8 +109,8 @@ def check(plan, term, draws, answer):
     scales[f"{term}/mean"] = np.exp(scales[f"{term}/mean"])
     mix = next(each for each in hierarchy.terms if each.name == term)
     scales[f"{term}/first weight"] = mix.components(draws.__getitem__)["weights"][1][:, 0, 0]
-    rate = draws["model", "likelihood", "rate"]
-    eta = np.log(rate.reshape(len(rate), -1)[:, hierarchy.position]).reshape(len(rate), 12, -1)[..., 0]
+    rate = draws[plan.variables[0].path]
+    eta = hierarchy.outcome.link(rate.reshape(len(rate), -1)[:, hierarchy.position]).reshape(len(rate), 12, -1)[..., 0]
     error, where = worst_error(answer, scales, eta, np.zeros(SHAPE))
     assert error < TOLERANCE, where
 
@@ -125,3 +139,48 @@ def test_the_posterior(case, route, monkeypatch):
 def test_draws_from_the_prior():
     plan, term = planned("three")
     check(plan, term, draw_prior(plan.hierarchy, 1500, np.random.default_rng(1)), answers("three", with_data=False))
+
+
+def run(plan, n, **states):
+    """Draws of what is stored, and of other arrays of the mixture, which is the last term."""
+    chain = plan.chain(np.random.SeedSequence(1))
+    draws = {variable.path: np.empty((n, *variable.shape)) for variable in plan.variables}
+    for name, shape in states.items():
+        chain.records[name], draws[name] = chain.sampler.terms[-1].structure.state[name], np.empty((n, *shape))
+    chain.burn(300, 300)
+    chain.draw(draws)
+    return draws
+
+
+def test_precise_data_against_linear_algebra():
+    """Two elements may or may not share a class, which turns on how much a new class costs."""
+    y, term = np.array([[-0.5, 0.9], [-0.37, 0.1], [0.6, 0.22]])[..., None] + np.array([-0.03, 0.03]), "time:region"
+    fixed = ["(Intercept) ~ ExchFixed(mean = 0, sd = 1e-6)", "time ~ Zero()", "region ~ Zero()"]
+    prior = MIX.replace("HalfT(scale = 0.3)", "HalfT(scale = 0.03)")
+    model = Model("y ~ Normal(mean ~ time * region, sd = 0.05)", *fixed, f"{term} ~ {prior}", prior_sd=0)
+
+    def values(p):
+        return mixture(p, term, 2) + p.half_t(f"{term}/scale_error", 0.03) * p.normal(3, 2, 1), 0.05
+
+    plan = plan_model(model, Values(y, COORDS))
+    check(plan, term, run(plan, 20_000), gaussian_posterior(values, y, np.zeros(SHAPE), n=40_000))
+
+
+def test_without_data_factors_and_classes_keep_their_prior():
+    """These are not tied to the cells, and so show what a move of them alone gets wrong."""
+    coords = COORDS | {"region": ["a", "b", "c"]}
+    formula, *clauses = THREE
+    clauses = [clause.replace("sd = 0.", "sd = 3.") for clause in clauses]
+    model = Model(f"y ~ Poisson({formula})", *clauses, f"time:region:sex ~ {MIX}")
+    plan = plan_model(model, Counts(np.full((3, 3, 2), np.nan), coords), Counts(np.ones((3, 3, 2)), coords))
+    draws, mix = run(plan, 10_000, classes=(3, 1, 6)), plan.hierarchy.terms[-1]
+    weights = mix.components(draws.__getitem__)["weights"][1].swapaxes(1, 2)
+    surprise = (draws["classes"] == np.arange(N_CLASS)[:, None]).mean(axis=-1) - weights
+    factors = draws[mix.hyper("factors_1")] / draws[mix.hyper("scale_components")][:, None, None] ** 2
+    zeros = [surprise, (surprise * weights).sum(axis=(1, 2))]
+    zeros += [(factors**2 - 1).mean(axis=2), (draws[mix.hyper("factors_0")] ** 2 - 1).mean(axis=1)]
+    answer, _ = answers("three", with_data=False)["time:region:sex/first weight", 2]
+    first = weights[:, 0, 0] / (0.5 + weights[:, 0, 0])
+    for zero in [*zeros, first**2 - answer]:
+        mean, se = batch_means(zero)
+        assert np.max(np.abs(mean / se)) < TOLERANCE
