@@ -75,7 +75,8 @@ class Obesity:
 class Country:
     """Simulated tables that do not balance, by `age`, `sex` and `time`, and the true account behind them.
 
-    Births and deaths are exact, and have Lexis triangles. The `census` has small errors, and `arrivals` and `departures` larger ones.
+    Births and deaths are exact, and have Lexis triangles. The `census` has small errors,
+    and `arrivals` and `departures` larger ones.
     """
 
     census: Counts
@@ -91,8 +92,8 @@ class Administrative:
     """Simulated sources for a population by `age`, `sex`, `district` and `year`, and the `truth` behind them.
 
     `health` is the most consistent of the three local sources, except that it misses most students in Elm. `tax` has
-    ages 15 and over. `electoral` has ages 20 and over, in the last year and without sex. `national` is accurate, and has
-    no districts. `districts` says which have a `university`.
+    ages 15 and over. `electoral` has ages 20 and over, in the last year and without sex. `national` is accurate, and
+    has no districts. `districts` says which have a `university`.
     """
 
     health: Counts
@@ -210,7 +211,7 @@ def administrative(*, seed: int | None = 0) -> Administrative:
     rng = generator(seed)
     starts, n = np.arange(0, 80, 5), len(_DISTRICTS)
     coords = {"age": _age_labels(starts), "sex": _SEXES, "district": _DISTRICTS, "year": [2023, 2024]}
-    age, male, district, t = np.ix_(_midpoints(starts), [0, 1], range(n), range(2))
+    age, male, district, t = np.ix_(_midpoints(starts), np.arange(2), np.arange(n), np.arange(2))
     university, student_age = np.isin(_DISTRICTS, ["Alder", "Elm", "Larch", "Pine"]), (age > 15) & (age < 25)
 
     sizes = np.array([400, 25, 60, 130, 15, 45, 200, 80, 30, 160, 100, 50])[district] * 1000

@@ -223,9 +223,10 @@ class _Maker:
         for lags in (np.ones(len(arcs), dtype=np.intp), self._lags(len(arcs))):
             later = self._along(self.node[arcs], lags)
             yield [self._adding(arcs), -self._adding(self.doors[self._any_door(len(arcs)), later])]
-        if self.kind:
+        # Data rarely tell the two triangles of a period apart, so the shortest delay gets partners to spare.
+        for is_short in (True, True, False) if self.kind else ():
             start, end, ways = self._transfers()
-            lags = self._lags(len(start))
+            lags = np.ones(len(start), dtype=np.intp) if is_short else self._lags(len(start))
             back = self._transfer(self._along(end, lags), self._along(start, lags), self._ways(len(start)))
             yield [*self._transfer(start, end, ways), *back]
 
@@ -261,6 +262,11 @@ class _Maker:
             entry = self.origin_at[first] if door_in is None else self.doors[door_in, first]
             return [self._adding(entry), -self._adding(self.doors[door, self._along(self._before(stocks), lags)])]
 
+        def traded(x: Index) -> list[Leg]:
+            other = self._another(self.node[x], luck)
+            move = self._transfer(self.node[x], other, np.stack([way, ~way]))
+            return [self._adding(x), *move, -self._adding(self._by_node(arcs)[other])]
+
         recipes: list[Callable[[Index], list[Leg]]]
         if arcs[0] < self.network.plain["population"].size:
             back, door_in = self._lags(n) - 1, self._any_door(n)
@@ -274,6 +280,8 @@ class _Maker:
             recipes = [lambda x: closed(x, door, 0 * lags), lambda x: closed(x, self._open(door), lags)]
             if self.tied[arcs].any():
                 recipes.append(lambda x: closed(x, door, never))
+            if self.kind and not np.isin(arcs[0], self.births):
+                recipes.append(traded)
         for recipe in recipes:
             yield [*recipe(pair[0]), *(-leg for leg in recipe(pair[1]))]
 

@@ -113,3 +113,17 @@ def test_a_series_without_data_moves_with_its_time_effects(prior):
         (lambda d: np.diff(d["deaths", "prior", "time"]) ** 2, total((b - a) ** 2)),
     ]
     check(problem, [(function, value / total(1)) for function, value in expected])
+
+
+def test_a_pool_without_data_is_pulled_towards_few_moves_by_the_chance_that_it_balances():
+    regions, years, grid = ["North", "South"], range(2001, 2021), np.linspace(-0.6, 0.6, 241)
+    moves = counts(20, region=regions, direction=["Out", "In"], time=years)
+    account = Movements(counts(1000, region=regions, time=[2000, *years]), internal=moves)
+    clauses = "internal ~ Poisson(mean ~ 1, use_expose = FALSE)", "(Intercept) ~ ExchFixed(mean = 3, sd = 0.1)"
+    models = [PEOPLE, Model(*clauses, prior_sd=0)]
+    total = 2 * np.exp(3 + grid)
+    density = stats.norm.pdf(grid, 0, 0.1) * stats.skellam.pmf(0, total, total) ** len(years)
+    shift = grid @ density / density.sum()
+    assert shift == pytest.approx(-0.1, abs=0.001)
+    problem = Problem(account, models, [], {}, update_initial_popn=False, use_prior_popn=False)
+    check(problem, [(lambda d: d["internal", "prior", "(Intercept)"] - 3, shift)])
