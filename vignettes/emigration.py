@@ -23,7 +23,7 @@ INTERACTIONS = {
     "Region:time": ["region:time"],
     "Combined": ["age:time", "region:time"],
 }
-UNSTATED, CITY = "Not stated", "Merged"
+UNSTATED = "Not stated"
 Settings = dict[str, Any]
 
 
@@ -66,11 +66,15 @@ def by_size(counts: Counts) -> list[str]:
     return list(counts.collapse_dimension(margin="region").to_frame().sort_values("value")["region"])
 
 
-def merge(y: Counts, members: list[str], sums: Counts) -> Counts:
-    """In the years of `sums`, these districts are known only through their total."""
-    groups = {district: CITY if district in members else district for district in y.labels("region")}
-    hidden = y.set_subarray(np.nan, region=members, time=list(sums.labels("time")))
-    return hidden.attach_subtotals(sums.add_dimension("region", [CITY]), concordances={"region": groups})
+def merge(y: Counts, groups: dict[str, list[str]], sums: dict[str, Counts]) -> Counts:
+    """In the years of its sums, each group of districts is known only through those."""
+    concordance = {district: district for district in y.labels("region")}
+    for name, members in groups.items():
+        concordance |= dict.fromkeys(members, name)
+        y = y.set_subarray(np.nan, region=members, time=list(sums[name].labels("time")))
+    for name in groups:
+        y = y.attach_subtotals(sums[name].add_dimension("region", [name]), concordances={"region": concordance})
+    return y
 
 
 def compare_backtests(departures: Counts, exposure: Counts, settings: Settings, options: Namespace) -> None:
@@ -113,21 +117,24 @@ def compare_forecasts(departures: Counts, exposure: Counts, settings: Settings, 
 
 
 def merge_on_purpose(departures: Counts, exposure: Counts, settings: Settings) -> None:
-    """Hide five large districts' last five years within a subtotal, and compare with what was hidden."""
-    hidden = {"region": by_size(exposure)[-6:-1], "time": list(departures.labels("time")[-5:])}
-    truth = departures.subarray(**hidden)
-    tables = {"Apart": departures, "Merged": merge(departures, hidden["region"], truth.collapse_dimension("region"))}
-    print(f"90% intervals for {', '.join(hidden['region'])}, {hidden['time'][0]}-{hidden['time'][-1]}")
-    for name, y in tables.items():
-        fit = estimate_model(model("Region:time"), y, exposure, **settings)
-        width = np.log(fit.rate.subarray(**hidden)).credible_interval(90).interval_width().mean()
-        print(f"  {name}: those of log rates are {width:.3f} wide on average")
-    counts = fit.fetch("y").subarray(**hidden)
-    for what, summed in {"cells": [], "totals by district and year": ["age", "sex"]}.items():
-        drawn = counts.collapse_dimension(summed) if summed else counts
-        covered = drawn.credible_interval(90).interval_contains_truth(truth)
-        print(f"  Merged: those of counts cover {covered.mean():.1%} of the {covered.to_numpy().size} hidden {what}")
-    print()
+    """Hide the last five years of small, middling and large districts within subtotals, and compare with the truth."""
+    districts, years = by_size(exposure)[:-1], list(departures.labels("time")[-5:])
+    n = min(5, len(districts) // 3)
+    middle = (len(districts) - n) // 2
+    groups = {"Small": districts[:n], "Middling": districts[middle : middle + n], "Large": districts[-n:]}
+    hidden = {name: departures.subarray(region=members, time=years) for name, members in groups.items()}
+    merged = merge(departures, groups, {name: counts.collapse_dimension("region") for name, counts in hidden.items()})
+    where = {"region": [district for members in groups.values() for district in members], "time": years}
+    columns = {}
+    for name, y in {"width_apart": departures, "width_merged": merged}.items():
+        fit = estimate_model(model("Combined"), y, exposure, **settings)
+        columns[name] = np.log(fit.rate.subarray(**where)).credible_interval(90).interval_width()
+    columns["coverage"] = fit.fetch("y").subarray(**where).credible_interval(90).interval_contains_truth(departures)
+    cells = pd.DataFrame({name: x.to_frame().set_index(DIMS)["value"] for name, x in columns.items()}).reset_index()
+    cells["group"] = cells["region"].map({district: name for name in groups for district in groups[name]})
+    print(f"Districts merged for {years[0]}-{years[-1]}: 90% intervals' widths for log rates, and coverage of counts")
+    for by in ("group", "region"):
+        print(cells.groupby(by, sort=False)[list(columns)].mean().round(2), "\n")
 
 
 def published_table(folder: Path | None, departures: Counts) -> tuple[Counts, Counts, list[str], Counts]:
@@ -150,7 +157,7 @@ def published_table(folder: Path | None, departures: Counts) -> tuple[Counts, Co
 def fit_published_table(options: Namespace, departures: Counts, settings: Settings) -> None:
     """Impute the unstated districts several times, fit each completed table, and pool the fits."""
     by_district, unknown, members, sums = published_table(options.data, departures)
-    stated = merge(by_district, members, sums)
+    stated = merge(by_district, {"Merged": members}, {"Merged": sums})
 
     first = estimate_model(model("Region:time", use_expose=False), stated, **settings)
     completed = first.impute_category(unknown, n=2 if options.quick else 5, seed=1)
