@@ -42,13 +42,13 @@ def estimate_counts(
     datasets      Counts by name. Each may lack dimensions, have coarser groups, cover part of `y`, or miss cells.
     concordances  From the labels of `y` to those of a data set: {"tax": {"region": concordance}}.
 
-    The other options are those of `estimate_model`, except that 800 draws of each chain are kept by default.
+    The other options are those of `estimate_model`, except that 700 draws of each chain are kept by default.
     """
     from demest.plan.count_checks import warn_unless_pinned
 
     inputs = {"data_models": data_models, "datasets": datasets, "concordances": concordances}
     plan = CountsFit._plan_from(model=model, y=y, exposure=exposure, **inputs)
     warn_unless_pinned(plan)
-    lengths = {"n_burnin": n_burnin, "n_sim": n_sim, "n_chain": n_chain, "n_thin": n_thin}
+    lengths: dict[str, Any] = {"n_burnin": n_burnin, "n_sim": n_sim, "n_chain": n_chain, "n_thin": n_thin}
     means = {"n_core": n_core, "filename": filename, "progress": progress, "executor": executor}
     return run_plan(plan, CountsFit, seed=seed, **lengths, **means)

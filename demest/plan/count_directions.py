@@ -22,7 +22,7 @@ class Directions:
 
 
 def plan_directions(free: np.ndarray, indexes: Sequence[np.ndarray], counts: np.ndarray) -> list[Directions]:
-    """Directions for the cells numbered in `free`. Each of `indexes` gives the first cells' totals in a data set, or -1."""
+    """Directions for the cells in `free`. Each of `indexes` gives the first cells' totals in a data set, or -1."""
     # The lists need only be varied, and the same each time that the plan is made.
     rng = np.random.default_rng(0)
     found = [Directions("single", free[:, None])]

@@ -128,7 +128,7 @@ class LevelPlan:
         )
 
     @cached_property
-    def _rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _rows(self) -> tuple[np.ndarray, ...]:
         """A row for each point and slab that meet: each entry's row and listed cell, and each row's point and slab."""
         point = self.point_of[:, self.cells[1]]
         cell = np.nonzero(point >= 0)[1]

@@ -105,7 +105,7 @@ class Moves:
         for directions, move in zip(self.plan.directions, self.slides, strict=True):
             blocks = block[directions.cells]
             inside = (blocks[:, 0] >= 0) & (blocks == blocks[:, :1]).all(axis=1)
-            move.state["every"][:] = directions.every * np.where(inside, 16, 1)
+            move.state["every"][:] = directions.every * np.where(inside, 32, 1)
 
     def _tune_spreads(self, points: np.ndarray, unit: np.ndarray, slope: np.ndarray) -> None:
         plan, state, counts = self.plan, self.spreads.state, self.link.state["counts"][: self.plan.n]

@@ -86,7 +86,7 @@ def find_start(y: np.ndarray, upper: np.ndarray, sources: Sequence[Source], layo
 
 
 def _without_wild_cells(counts: np.ndarray, source: Source) -> np.ndarray:
-    """Rake the cells whose coverage is far from the source's average. A chain would take long to mend a wrong pattern."""
+    """Rake the cells whose coverage is far from the source's average, since a chain is slow to mend a pattern."""
     totals = source.totals(counts)
     coverage = (np.nansum(source.data) + 1) / (totals.sum() + 1)
     is_wild = np.abs(np.log((source.data + 5) / (coverage * totals + 5))) > np.log(2)
@@ -179,7 +179,8 @@ class _Limits:
         held[self.matrix[rows[first]].indices] = True
         held &= np.abs(found.upper.marginals[:n]) > 1e-9
         if held.any():
-            cells = describe_cells(self.layout.dimensions, *(x.reshape(self.layout.shape) for x in (held, self.upper)))
+            shape = self.layout.shape
+            cells = describe_cells(self.layout.dimensions, held.reshape(shape), self.upper.reshape(shape))
             lines.append(f"Exposure and structural zeros allow `y` at most {cells}.")
         if len(broken) > 1:
             lines.append(f"There are {len(broken):,} such conflicts in all.")

@@ -44,6 +44,7 @@ def plan_counts(
 
 def plan_rounded(plan: ModelPlan) -> CountsPlan:
     """The plan of a Poisson model for randomly rounded counts, which are the one source for the true counts."""
+    assert isinstance(plan.y, Counts)
     source = source_of(_rounding(plan.model), plan.y, np.arange(plan.y.to_numpy().size))
     return CountsPlan(plan.model, plan.y, plan.exposure, [source], {}, rounded=True)
 
@@ -64,7 +65,7 @@ class CountsPlan:
     """
 
     weights = tied = None
-    default_n_burnin, default_n_sim = 200, 800
+    default_n_burnin, default_n_sim = 200, 700
 
     def __init__(
         self,
@@ -111,7 +112,7 @@ class CountsPlan:
         upper = np.r_[upper[order], np.full(start.size - given.size, np.inf)]
         self.link = LinkPlan(start, np.zeros(upper.size), upper, [system, *factors])
         indexes = [source.index[free] for source in sources]
-        self.moves = MovesPlan(self.link, group[free], main and numbers[main.model.name], indexes, behind)
+        self.moves = MovesPlan(self.link, group[free], numbers[main.model.name] if main else None, indexes, behind)
 
     def _plan_sources(self, start: np.ndarray) -> tuple[list[FactorPlan], dict[str, int], np.ndarray]:
         """The factors of the data models, each one's number in the link, and the counts behind rounded sources."""
@@ -166,6 +167,6 @@ def _main_totals(sources: Sequence[Source], is_free: np.ndarray) -> Source | Non
 
     def rank(source: Source) -> tuple[bool, float, int]:
         members = source.totals(is_free)
-        return source.known_coverage() is not None, members[members > 1].sum(), np.count_nonzero(members)
+        return source.known_coverage() is not None, members[members > 1].sum(), int(np.count_nonzero(members))
 
     return max((source for source in sources if rank(source)[1]), key=rank, default=None)

@@ -277,5 +277,5 @@ def _unusable(model: spec.Model, role: str) -> DemographicError:
     kind = type(model.likelihood).__name__
     fix = "Use Poisson or Binomial."
     if isinstance(model.likelihood, spec.Exact):
-        fix = "`Exact` is for the components of an account. For a very accurate source, use PoissonBinomial(prob = 0.999)."
+        fix = "`Exact` is for the components of an account. For an accurate source, use PoissonBinomial(prob = 0.999)."
     return DemographicError(f"`{model.name}` has `{kind}`, which cannot be {role}.", fix)

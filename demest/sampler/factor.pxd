@@ -10,6 +10,7 @@ cdef struct Point:
     # by about slope_count c + slope_size s + slope_mean m - precision (per_count c - per_size s - m)^2 / 2.
     double slope_count, slope_size, slope_mean
     double precision, per_count, per_size
+    double bend                      # more curvature in the count alone, for one that is far below its mean
     double mean, base                # the sum of the cell's terms, and the rate or odds that it gives
     double eta, residual             # the cell's parameter; its standardised distance from where count and size put it
     double log_count, log_size       # kept for as long as count and size stay as they are

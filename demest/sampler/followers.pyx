@@ -69,7 +69,7 @@ cdef class Follower(Factor):
 
 
 cdef inline double damped(double slope, double variance, double rise, double run, double tangent) noexcept nogil:
-    """The slope left after a Newton step, whose curvature is that of the secant from the mean to the direct estimate."""
+    """The slope left after a Newton step, with the curvature of the secant from the mean to the direct estimate."""
     if 1e-6 < fabs(run) < INFINITY:
         return slope * run / (run + variance * rise)
     return slope / (1 + variance * tangent)
@@ -91,10 +91,12 @@ cdef class PoissonFollower(Follower):
             point.density += count * (point.eta + point.log_size) - exposure * exp(point.eta)
             # The last term comes from the Jacobian, and matters when it is summed over many cells.
             point.slope_count = variance * slope - gap - variance * point.precision * point.per_count
+            point.bend = point.precision * point.per_count
+            point.bend *= -gap * variance * point.bend if gap < 0 else 0
             point.slope_size = slope * point.per_size if exposure >= 1 else slope / exposure
         else:
             point.density += -INFINITY if count > 0 else 0
-            point.slope_count, point.slope_size = 0, -point.base
+            point.slope_count, point.slope_size, point.bend = 0, -point.base, 0
 
 
 cdef class GammaFollower(Follower):

@@ -63,7 +63,8 @@ cdef class Level(CountMove):
         self.follower_model, self.follower_element = self.hold_index(follower_model), self.hold_index(follower_element)
         self.point_follower = self.hold_index(point_follower)
         self.frequency, self.information = self.keep("frequency", 0), self.keep("information", np.zeros(driver.size))
-        self.share, self.pull = self.keep("share", np.zeros(len(cells[1]))), self.keep("pull", np.zeros(len(follower_model)))
+        self.share = self.keep("share", np.zeros(len(cells[1])))
+        self.pull = self.keep("pull", np.zeros(len(follower_model)))
         self.reach = self.keep("reach", np.full(driver.n_series, 0.5))
         self.precision, self.linear = self.scratch(driver.size), self.scratch(driver.size)
         self.auxiliary, self.gradient = self.scratch(driver.size), self.scratch(driver.size)
@@ -103,7 +104,8 @@ cdef class Level(CountMove):
             for row in range(n_row):
                 j = row * n + series
                 for f in range(self.followers.first[j], self.followers.first[j + 1]):
-                    (<Effects> self.others[self.follower_model[f]]).shift(self.follower_element[f], self.pull[f] * self.moved(j))
+                    (<Effects> self.others[self.follower_model[f]]).shift(self.follower_element[f],
+                                                                          self.pull[f] * self.moved(j))
         else:
             self.link.discard()
             self.driver.revert_series(series)
@@ -135,7 +137,8 @@ cdef class Level(CountMove):
             self.link.add_to_point(self.points.items[k], 0, 0, by if f < 0 else self.pull[f] * by)
         for f in range(self.followers.first[j], self.followers.first[j + 1]):
             if self.pull[f] != 0:
-                total += (<Effects> self.others[self.follower_model[f]]).log_prior(self.follower_element[f], self.pull[f] * by)
+                total += (<Effects> self.others[self.follower_model[f]]).log_prior(self.follower_element[f],
+                                                                                   self.pull[f] * by)
                 total -= (<Effects> self.others[self.follower_model[f]]).log_prior(self.follower_element[f], 0)
         return total - log(product)
 

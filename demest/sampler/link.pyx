@@ -34,15 +34,18 @@ cdef class Link(Part):
         self.parts += factors
         self.counts, self.lower, self.upper = self.keep("counts", counts), self.hold(lower), self.hold(upper)
         self.factor_pointers = self.hold_objects(factors)
-        self.first, self.owner = self.hold_index(np.cumsum([0, *sizes])), self.hold_index(np.repeat(range(len(sizes)), sizes))
+        self.first = self.hold_index(np.cumsum([0, *sizes]))
+        self.owner = self.hold_index(np.repeat(range(len(sizes)), sizes))
         self.offset, self.sums = self.hold(offset), self.scratch(2 * self.n_point)
-        self.row_start, self.column, self.weight = self.hold_index(row_start), self.hold_index(column), self.hold(weight)
+        self.row_start, self.column = self.hold_index(row_start), self.hold_index(column)
+        self.weight = self.hold(weight)
         self.points = <Point*> self.scratch(self.n_point * sizeof(Point) // sizeof(double))
         self.trials = <Point*> self.scratch(self.n_point * sizeof(Point) // sizeof(double))
         self.changes = <Change*> self.scratch(self.n_point * sizeof(Change) // sizeof(double))
         self.staged, self.amount = <int*> self.scratch(self.n // 2 + 1), self.scratch(self.n)
         # These two hold one more than the place in the staging, so that 0 means absent.
-        self.staged_at, self.change_at = <int*> self.scratch(self.n // 2 + 1), <int*> self.scratch(self.n_point // 2 + 1)
+        self.staged_at = <int*> self.scratch(self.n // 2 + 1)
+        self.change_at = <int*> self.scratch(self.n_point // 2 + 1)
         cdef Py_ssize_t j
         for j in range(self.n_point):
             self.points[j].count = self.points[j].size = NAN
@@ -122,7 +125,7 @@ cdef class Link(Part):
             add_derivatives(self, self.points + self.changes[k].point, self.changes + k)
 
     cdef double log_ratio(self, double times) noexcept nogil:
-        """The change in log density from `times` the staged change. `slope` and `curvature` then refer to that state."""
+        """The change in log density from `times` the staged change. `slope` and `curvature` are then for there."""
         cdef double total = 0, jacobian = 1, count
         cdef Py_ssize_t k, cell
         cdef Change* change
@@ -222,4 +225,4 @@ cdef inline Change* change_to(Link link, int point) noexcept nogil:
 cdef inline void add_derivatives(Link link, const Point* point, const Change* change) noexcept nogil:
     cdef double gap = point.per_count * change.count - point.per_size * change.size - change.mean
     link.slope += point.slope_count * change.count + point.slope_size * change.size + point.slope_mean * change.mean
-    link.curvature += point.precision * gap * gap
+    link.curvature += point.precision * gap * gap + point.bend * change.count * change.count

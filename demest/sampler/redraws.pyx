@@ -1,7 +1,8 @@
 """Redraws the cells under one total together, from a normal approximation that knows about the total.
 
-With h each cell's own curvature and R that of the points which all of them share, the curvature is H = diag(h) + R 1 1'.
-Both are running means from the burn-in. The proposal is N(H^-1 g, H^-1), where g is the gradient at the present state.
+With h each cell's own curvature and R that of the points which all of them share, the whole curvature is
+H = diag(h) + R 1 1'. Both are running means from the burn-in. With g the present gradient, the proposal is
+N(H^-1 g, H^-1).
 """
 
 from libc.math cimport INFINITY, exp, fmax, rint, sqrt
@@ -74,7 +75,7 @@ cdef class Redraws(CountMove):
                 if shared[self.link.owner[column >> 1]]:
                     common += point.precision * unit * unit
                 else:
-                    own += point.precision * unit * unit
+                    own += point.precision * unit * unit + (0 if column & 1 else point.bend)
             self.sd[i] += rate * (1 / sqrt(own) - self.sd[i])
         self.shared_curvature[block] += rate * (common - self.shared_curvature[block])
 

@@ -120,7 +120,8 @@ cdef class Spreads(CountMove):
         cdef double remaining = INFINITY, slope, curvature, weight
         path.shortfall = 0
         if total >= 0 and self.unit[total] != 0:
-            remaining = (self.variance[total] + path.squares[self.link.owner[total]]) / (self.unit[total] * self.unit[total])
+            remaining = self.variance[total] + path.squares[self.link.owner[total]]
+            remaining /= self.unit[total] * self.unit[total]
             path.shortfall = ((self.link.points[total].mean - self.gap[total]) / self.unit[total]
                               + self.reference_size[group] - self.link.points[total].size)
         for i in range(self.first[group + 1] - self.first[group] - 1, -1, -1):
@@ -158,7 +159,7 @@ cdef class Spreads(CountMove):
                 path = self.paths + side
                 share = path.variance[i] / (path.variance[i] + path.remaining[i])
                 centre[side] = self.reference[cell] + path.mean[i] + share * path.shortfall
-                variance[side] = path.variance[i] * (1 if share == 0 else path.remaining[i] / (path.variance[i] + path.remaining[i]))
+                variance[side] = path.variance[i] if share == 0 else share * path.remaining[i]
             count[0], stretch = self.link.counts[cell], sqrt(variance[1] / variance[0])
             slope = (centre[0] - count[0]) / variance[0]
             fraction = draw_fraction(slope, step)

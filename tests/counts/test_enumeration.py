@@ -272,9 +272,9 @@ def register_problem(kind):
         data_model, source = log_normal(-1, True, "InvChiSq(df = 5, scale_sq = 0.05, max = 0.6)", data)
     else:
         data_model, source = coverage_model(kind, data, EACH)
-    sources = [(data_model, data, REGIONS | YEAR), (Model("total ~ NormalFixed(mean = 1, sd = 8)"), [70], YEAR)]
-    total = Term([[0, 1]], lambda j, n: stats.norm.pdf(70, n, 8))
-    return plan_of(model, [25, 45], sources), enumerate_posterior([range(110)] * 2, [prior, source, total])
+    sources = [(data_model, data, REGIONS | YEAR), (Model("total ~ NormalFixed(mean = 1, sd = 20)"), [70], YEAR)]
+    total = Term([[0, 1]], lambda j, n: stats.norm.pdf(70, n, 20))
+    return plan_of(model, [25, 45], sources), enumerate_posterior([range(130)] * 2, [prior, source, total])
 
 
 def seldom_sliding(chain):
