@@ -1,6 +1,6 @@
 """Death rates for small areas that agree with the life expectancies of larger ones.
 
-With --data, England's districts in 2014, benchmarked to its nine regions. Otherwise, simulated deaths in eight areas.
+With --data, the districts of England and Wales in 2014, benchmarked to ten regions. Otherwise, simulated deaths.
 The benchmarks are worked out from the regions' own deaths and exposure, as a statistical office would publish them.
 """
 
