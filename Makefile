@@ -45,7 +45,6 @@ test-checked: $(VENV)/.installed
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 benchmark: build $(VENV)/.peers

@@ -22,7 +22,7 @@ from scipy import stats
 from dembase import Counts
 
 numpyro.enable_x64()
-N_WARMUP = 200
+N_WARMUP = 150
 
 
 def half_t(name: str, scale: float) -> Any:
@@ -106,13 +106,17 @@ def sample(case: Case, y: Counts, exposure: Counts, n_draw: int, limit: float) -
     It stops at `limit` seconds, which may leave no draws.
     """
     model = build(case, y, exposure)
-    others = tuple(axis for axis, name in enumerate(y.dims) if name != "age")
     start = {}
     for name, site in numpyro.handlers.trace(_started(model)).get_trace().items():
         if site["type"] == "sample" and not site["is_observed"]:
             start[name] = site["value"]
+    others = tuple(axis for axis, name in enumerate(y.dims) if name != "age")
     start["age"] = np.log(y.to_numpy().sum(others) / exposure.to_numpy().sum(others))
-    kernel = NUTS(model, init_strategy=init_to_value(values=start))
+    # A rough mass matrix and shallow trees keep the warm-up short.
+    variances = {(name,): _rough_variance(name, value.shape, case, y).ravel() for name, value in start.items()}
+    kernel = NUTS(
+        model, inverse_mass_matrix=variances, max_tree_depth=(7, 10), init_strategy=init_to_value(values=start)
+    )
     state = kernel.init(jax.random.key(1), N_WARMUP, model_args=(), model_kwargs={})
     step, constrain = jax.jit(lambda state: kernel.sample(state, (), {})), jax.jit(kernel.postprocess_fn((), {}))
     jax.block_until_ready((step(step(state)), constrain(state.z)))
@@ -126,6 +130,18 @@ def sample(case: Case, y: Counts, exposure: Counts, n_draw: int, limit: float) -
         if time.process_time() - began > limit:
             break
     return np.array(scales), np.array(cells), time.process_time() - began
+
+
+def _rough_variance(name: str, shape: tuple[int, ...], case: Case, y: Counts) -> np.ndarray:
+    """The posterior variance of a site as NUTS sees it, with one element fewer for each sum to zero."""
+    events = y.to_numpy().sum() / np.prod(shape)
+    if name == "age":
+        return 1 / (100 + y.to_numpy().sum(tuple(axis for axis, dim in enumerate(y.dims) if dim != "age")))
+    if name == "noise" or not shape:
+        return np.full(shape, 1.0 if shape else 0.05)
+    if name in case.priors and ":" in name:
+        return np.repeat(1 / (1 + 0.04**2 * np.linalg.eigvalsh(walk(shape[0])) * events), shape[1] - 1)
+    return np.full(np.subtract(shape, 1), 1 / (30 + events))
 
 
 def _started(model: Callable[[], None]) -> Callable[[], None]:

@@ -110,7 +110,7 @@ def mortality(*, seed: int | None = 0) -> Mortality:
     starts = np.array([0, 1, *range(5, 95, 5)])
     years = np.arange(2010, 2025)
     coords = {"age": _age_labels(starts), "sex": _SEXES, "region": list(_REGION_SIZES), "year": years}
-    age, male, region, t = np.ix_(_midpoints(starts), [0, 1], range(len(_REGION_SIZES)), range(len(years)))
+    age, male, region, t = np.ix_(_midpoints(starts), *map(np.arange, (2, len(_REGION_SIZES), len(years))))
 
     childhood = 0.004 * np.exp(-1.3 * (age - 0.5)) + 0.0001
     accidents = 0.0002 * (1 + 2 * male) * np.exp(-(((age - 22) / 7) ** 2))
@@ -130,7 +130,7 @@ def emigration(*, seed: int | None = 0) -> Emigration:
     rng = generator(seed)
     starts, years, n = np.arange(0, 80, 5), np.arange(2005, 2025), len(_DISTRICTS)
     coords = {"age": _age_labels(starts), "sex": _SEXES, "district": _DISTRICTS, "year": years}
-    age, male, district, t = np.ix_(_midpoints(starts), [0, 1], range(n), range(len(years)))
+    age, male, district, t = np.ix_(_midpoints(starts), *map(np.arange, (2, n, len(years))))
     foreign_born, students = rng.uniform(6, 35, n).round(1), rng.uniform(2, 14, n).round(1)
 
     young_adults = np.exp(-(((age - 24 - 1.5 * male) / 7) ** 2))
@@ -179,7 +179,7 @@ def country(*, seed: int | None = 0) -> Country:
     rng = generator(seed)
     starts, ends = np.arange(0, 90, 5), range(2000, 2025, 5)
     coords = {"age": _age_labels(starts), "sex": _SEXES, "time": [f"{end - 4}-{end}" for end in ends]}
-    age, male, t = np.ix_(_midpoints(starts), [0, 1], range(len(ends)))
+    age, male, t = np.ix_(_midpoints(starts), np.arange(2), np.arange(len(ends)))
 
     def varied(rate: np.ndarray, drift: float, spread: float) -> np.ndarray:
         by_period = np.cumsum(rng.normal(drift, spread, len(ends)))[t]

@@ -81,7 +81,8 @@ class HierarchyForecast(CellDraws):
 
     def draw_terms(self, get: Draws, n: int, rng: np.random.Generator) -> tuple[dict[str, np.ndarray], Batch]:
         """Each term's effects by its name, as sampled and so not identified, and the components by their paths."""
-        effects, components = {}, {}
+        effects: dict[str, np.ndarray] = {}
+        components: dict[Path, np.ndarray] = {}
         for term in self.fitted.terms:
             fitted = term.components(get)
             dims = {name: [dimension.name for dimension in layout] for name, (layout, _) in fitted.items()}
