@@ -17,6 +17,8 @@ from demest.spec import BYM2
 from demest.spec.resolve import ResolvedModel
 
 SOLVED_AT_ONCE = 64
+# With more areas than this, the share mixes slowly enough to need a longer run.
+MANY_AREAS = 500
 
 
 class Graph:
@@ -84,6 +86,7 @@ class Bym2Plan(FieldPlan, priors=[BYM2]):
             "share": share,
         }
         n = self.lengths[prior.along]
+        self.slowness = 2 if n > MANY_AREAS else 1
         self.graph = Graph(n, prior._edges(self.dimensions[0]))
         self._set_pattern(Pattern(eye_array(n), [self.graph.precision], 1, self.graph.component))
 

@@ -76,7 +76,7 @@ class TermPlan:
     # Whether `_structure` is a `Dynamic` along the first of `dimensions`.
     is_dynamic: ClassVar[bool] = False
     # How many times longer than usual a run is by default.
-    slowness: ClassVar[int] = 1
+    slowness = 1
     # A subclass of Scales can derive some of `scales` from others.
     scales_type: ClassVar[type[Scales]] = Scales
 
