@@ -199,7 +199,7 @@ class HierarchyPlan:
         idle = self.size == 0
         exact = ~idle & self.is_exact
         lower, upper = np.where(exact, self.y, self.lower), np.where(exact, self.y, self.upper)
-        return BoundedCells(*arguments, following, lower=lower, upper=upper, idle=idle)
+        return BoundedCells(*arguments, following, lower=lower, upper=upper, idle=idle, confined=self.outcome.power > 0)
 
     def build(self) -> tuple[Hierarchy, dict[Path, np.ndarray]]:
         """The sampler for one chain, and a view of each of `variables` within it."""

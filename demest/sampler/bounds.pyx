@@ -18,17 +18,22 @@ cdef double NEAR = 4
 
 
 cdef class BoundedCells(Cells):
-    """`lower` and `upper` are for each cell. Those marked `idle` have no data, and meet their bounds only when stored."""
+    """`lower` and `upper` are for each cell. Those marked `idle` have no data, and meet their bounds only when stored.
+
+    If the likelihood itself ends at the bounds, anchors must be `confined`, and are then plain running means.
+    """
 
     cdef const double* lower
     cdef const double* upper
     cdef const int* idle
     cdef double* pinned
     cdef double* spread
+    cdef bint confined
 
-    def __init__(self, likelihood, noise, eta, mu, run_length, changing=False, *, lower, upper, idle):
+    def __init__(self, likelihood, noise, eta, mu, run_length, changing=False, *, lower, upper, idle, confined=False):
         super().__init__(likelihood, noise, np.clip(eta, lower, upper), mu, run_length, changing)
         self.lower, self.upper, self.idle = self.hold(lower), self.hold(upper), self.hold_index(idle)
+        self.confined = confined
         self.pinned, self.spread = self.keep("pinned", lower == upper), self.keep("spread", np.zeros(self.n))
 
     cdef void remainder(self, Py_ssize_t first, Span* cells, const double* value, double* out) noexcept nogil:
@@ -103,7 +108,8 @@ cdef class BoundedCells(Cells):
         self.propose(first, cells, step, cells.value, self.work[0])
 
     cdef void learn(self, Py_ssize_t first, Span* cells, Step* step) noexcept nogil:
-        cdef double room, floor
+        cdef double* usual = self.work[6]
+        cdef double room, floor, move, most
         cdef Py_ssize_t i, at
         for i in range(cells.n):
             at = first + i
@@ -111,7 +117,18 @@ cdef class BoundedCells(Cells):
             room = fmax(0, fmin(cells.anchor[i] - self.lower[at], self.upper[at] - cells.anchor[i]))
             floor = 1 / (1 / self.variance() + cells.weight[i])
             self.pinned[at] = not self.idle[at] and room * room <= NEAR * NEAR * fmax(self.spread[at], floor)
+            usual[i] = cells.anchor[i] + step.rate * cells.value[i]
         Cells.learn(self, first, cells, step)
+        if self.confined:
+            for i in range(cells.n):
+                move = usual[i] - cells.anchor[i]
+                cells.anchor[i] += move
+                cells.value[i] -= move
+                cells.mean[i] -= move
+                # The slope is infinite at the bound, so one draw near it could tilt the surrogate for good.
+                most = 0.5 * sqrt(cells.weight[i] + 1 / self.variance())
+                cells.tilt[i] = fmax(-most, fmin(most, cells.tilt[i]))
+            self.expand_run(first, cells)
 
     cdef void prepare_draw(self, Step* step) noexcept nogil:
         cdef double sd = self.noise.value[0], mu, eta

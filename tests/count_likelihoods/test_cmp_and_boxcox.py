@@ -190,3 +190,13 @@ def test_an_account_against_enumeration():
     drawn = fit.fetch("account/population").to_numpy()[0], fit.fetch("account/deaths").to_numpy()[0]
     for summary in (lambda n, d: n, lambda n, d: d, lambda n, d: n * d, lambda n, d: d * d):
         assert distance(summary(*drawn), chance @ summary(first, deaths) / chance.sum()) < TOLERANCE
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_surrogate_is_expanded_inside_the_limit_of_the_link(seed):
+    model = Model("y ~ Poisson(mean ~ 1, boxcox = 1.5)")
+    plan = plan_model(model, Counts([0, 1, 12, 1], COORDS), Counts(EXPOSURE, COORDS))
+    chain = plan.chain(np.random.SeedSequence(seed))
+    chain.burn(300, 300)
+    anchor = chain.sampler.cells.state["anchor"]
+    assert (anchor > -1 / 1.5).all() and (anchor < 10).all()
