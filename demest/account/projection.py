@@ -127,7 +127,8 @@ class ProjectionPlan:
 
     def draw(self, get: Draws, rows: slice, rng: np.random.Generator) -> Batch:
         """Each of `drawn`, for these draws of the fit. Rates come first, so a scenario alters no others."""
-        n, batch = rows.stop - rows.start, {}
+        n = rows.stop - rows.start
+        batch: Batch = {}
         given: dict[str, Parameters | Counts] = {}
         streams = dict(zip(self.fitted.system_models, rng.spawn(len(self.fitted.system_models)), strict=True))
         for name, ahead in self.ahead.items():

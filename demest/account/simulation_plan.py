@@ -58,7 +58,8 @@ class SimulationPlan(AccountModel):
 
     def draw(self, n: int, rng: np.random.Generator) -> Batch:
         """`n` draws of each of `variables`."""
-        network, batch, given = self.network, {}, {}
+        network, given = self.network, {}
+        batch: Batch = {}
         for prefix, hierarchy in self.hierarchies.items():
             batch |= draw_prior(hierarchy, n, rng)
             cells = CellDraws(hierarchy)

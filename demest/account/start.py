@@ -80,13 +80,10 @@ def find_start(network: Network, limits: Limits, sources: Sequence[Source]) -> A
     while True:
         nodes_of, arcs_of = _members(group), _members(group[np.maximum(network.tail, network.head)])
         incidence = network.incidence.tocsr()
+        block_of_sum = group[np.maximum(network.tail, network.head)[limits.sums.indices[limits.sums.indptr[:-1]]]]
         for block in unsolved:
             nodes, arcs = nodes_of[block], arcs_of[block]
-            rows = (
-                np.flatnonzero(active & np.isin(limits.sums.indices[limits.sums.indptr[:-1]], arcs))
-                if active.any()
-                else []
-            )
+            rows = np.flatnonzero(active & (block_of_sum == block))
             counts[arcs] = _solve(network, limits, incidence[nodes][:, arcs], nodes, arcs, rows, wanted, cost)
         totals = limits.sums @ counts
         broken = (totals < limits.least) | (totals > limits.most)
@@ -115,12 +112,11 @@ def _solve(
     incidence: sparse.csr_array,
     nodes: Index,
     arcs: Index,
-    rows: Sequence[int] | Index,
+    rows: Index,
     wanted: Array,
     cost: Array,
 ) -> Array:
     """Solve one block. Each limited sum becomes one more unknown, with an equation of its own."""
-    rows = np.asarray(rows, dtype=np.intp)
     lowest, highest = (
         np.append(limits.lower[arcs], limits.least[rows]),
         np.append(limits.upper[arcs], limits.most[rows]),

@@ -33,6 +33,7 @@ class Tiny:
     exact: tuple = ()
     extra: list = field(default_factory=list)
     noise: float = 0
+    gamma: bool = False  # whether the cells have gamma variation of unknown shape
     plain: tuple = ()  # series without exposure
     options: dict = field(default_factory=dict)
 
@@ -52,7 +53,10 @@ class Tiny:
             law = "Normal(mean ~ 1, sd = 0.6)" if signed else "Poisson(mean ~ 1)"
             law = "Poisson(mean ~ 1, use_expose = FALSE)" if name in self.plain else law
             prior = f"(Intercept) ~ ExchFixed(mean = {rate if signed else np.log(rate)}, sd = 1e-6)"
-            system.append(Model(f"{name} ~ {law}", prior, prior_sd=0 if signed else self.noise))
+            if self.gamma:
+                system.append(Model(f"{name} ~ {law[:-1]}, variation = Gamma(median = 2))", prior))
+            else:
+                system.append(Model(f"{name} ~ {law}", prior, prior_sd=0 if signed else self.noise))
         for name in account:
             x = (
                 account[name]
@@ -117,6 +121,14 @@ class Tiny:
             if name != "population" and name not in self.plain:
                 exposure = every.exposure(whole).subarray(**side) if side else every.exposure(whole)
                 mean = rate * np.maximum(exposure.to_numpy(), every._grid.step / 12)
+            if self.gamma:
+                # The prior makes 2 / (2 + shape) uniform.
+                shapes = 2 / ((np.arange(40) + 0.5) / 40) - 2
+                masses = [
+                    stats.nbinom.pmf(x.to_numpy(), shape, shape / (shape + mean)).prod(axis=0) for shape in shapes
+                ]
+                parts.append(np.log(sum(masses)))
+                continue
             nodes, weights = (NODES, WEIGHTS) if self.noise else ([0], [1])
             masses = (
                 w * stats.poisson.pmf(x.to_numpy(), mean * np.exp(self.noise * z))
@@ -235,6 +247,7 @@ def with_net_flow():
 CASES = {
     "without age": without_age,
     "cell noise": lambda: without_age(noise=0.6),
+    "gamma variation": lambda: without_age(gamma=True),
     "no population prior": lambda: without_age(options={"use_prior_popn": False}),
     "triangles": by_triangle,
     "exact totals of triangles": lambda: by_triangle(exact_totals=True),
