@@ -25,6 +25,8 @@ _WORTHWHILE, _VITAL = 2.5, 6
 _MOST_PASSES = 2.0
 _LONGEST_BLOCK, _LEAST_ACCEPTANCE = 32, 0.3
 _FEW_CELLS = 64
+# A count whose relative standard deviation is above this is too far from normal to be carried with a spread.
+_LOOSEST = 0.3
 
 
 def frequency(gain: float) -> float:
@@ -123,7 +125,7 @@ class Moves:
 
         lever = np.where(own, (precision * unit)[plan.point_of], 0)
         variance = 1 / (lever * unit[plan.point_of]).sum(axis=0)
-        moving = (counts >= 5) & (variance < (0.3 * counts) ** 2)
+        moving = (counts >= 5) & (variance < (_LOOSEST * counts) ** 2)
         state["reference"][: plan.n] = np.where(moving, counts, 0)
         information, conditional = self._information(precision, unit, lever, np.where(moving, variance, 0))
 

@@ -5,7 +5,7 @@ the standardised residual (eta - centre) / spread, so eta is nearly integrated o
 its own rate. This is a change of variables, exact for any centre and spread; the spread is its Jacobian.
 """
 
-from libc.math cimport INFINITY, NAN, exp, fabs, fmax, lgamma, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, fmax, fmin, lgamma, log, log1p, sqrt
 
 from demest.sampler.factor cimport Point, log_factorial, negative_binomial
 from demest.sampler.kernel_types cimport Span
@@ -75,6 +75,15 @@ cdef inline double damped(double slope, double variance, double rise, double run
     return slope / (1 + variance * tangent)
 
 
+cdef double fitted_count(double count, double variance, double log_expected, double guess) noexcept nogil:
+    """The expected count u at eta's mode, by Newton's method on log u = log expected + variance (count - u)."""
+    cdef double target = log_expected + variance * count, fitted = fmax(guess, 0.5), log_fitted = log(fitted)
+    for _ in range(4):
+        log_fitted += fmin(2, (target - log_fitted - variance * fitted) / (1 + variance * fitted))
+        fitted = exp(log_fitted)
+    return fitted
+
+
 cdef class PoissonFollower(Follower):
     cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil:
         cdef double exposure = size if size > self.floor else self.floor
@@ -86,13 +95,20 @@ cdef class PoissonFollower(Follower):
         cdef double variance = self.noise * self.noise, expected = exposure * point.base
         cdef double gap = point.log_count - point.log_size - point.mean
         cdef double slope = damped(count - expected, variance, count + 0.5 - expected, gap, expected)
-        point.density = follow(self, point, slope, count + 0.5) - log_factorial(count, point.log_count)
+        cdef double weight = count + 0.5, error = slope * gap * fmin(1, variance * fmax(count, expected))
+        # The secant misses the mode of an outlier by several standard deviations, and its count could then not move.
+        if exposure > 0 and error * error > weight:
+            weight = fitted_count(count, variance, point.log_size + point.mean, count - slope)
+            slope = count - weight
+        point.density = follow(self, point, slope, weight) - log_factorial(count, point.log_count)
+        if weight > count + 0.5:
+            point.precision = 1 / (point.per_count + variance)
         if exposure > 0:
             point.density += count * (point.eta + point.log_size) - exposure * exp(point.eta)
             # The last term comes from the Jacobian, and matters when it is summed over many cells.
             point.slope_count = variance * slope - gap - variance * point.precision * point.per_count
-            point.bend = point.precision * point.per_count
-            point.bend *= -gap * variance * point.bend if gap < 0 else 0
+            point.bend = point.per_count * (1 - point.precision * point.per_count)
+            point.bend = fmax(0, point.bend - variance * point.jacobian * point.jacobian)
             point.slope_size = slope * point.per_size if exposure >= 1 else slope / exposure
         else:
             point.density += -INFINITY if count > 0 else 0

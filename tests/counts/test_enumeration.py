@@ -80,6 +80,15 @@ def test_hierarchical_data_models(kind, data, mean):
     assert_agree(run(plan, N_DRAW), enumerate_posterior([range(160)] * 2, [prior, source]))
 
 
+def test_a_count_far_below_its_mean_does_not_stick_at_zero():
+    eta = np.linspace(1, 8, 1401)
+    prior = Term([[0]], lambda j, n: stats.norm.pdf(eta, 8, 0.25) @ tiny.poisson_pmf(n, np.exp(eta)[:, None]))
+    model = Model("y ~ Poisson(mean ~ 1)", intercept(8, 1e-4), prior_sd=0.25)
+    source = Model("x ~ Poisson(mean ~ 1)", intercept(0, 1e-4), prior_sd=0)
+    plan = plan_of(model, [0], [(source, [0], YEAR)], YEAR)
+    assert_agree(run(plan, N_DRAW), enumerate_posterior([range(120)], [prior, Term([[0]], lambda j, n: np.exp(-n))]))
+
+
 def test_a_bounded_coverage_with_a_missing_cell():
     """The bounds cut off the joint density of the cells that have data."""
     (model, prior), (weights, at) = system(2.5), grid(mu=normal_axis(0, 0.3))
@@ -213,6 +222,7 @@ def alone(monkeypatch):
 
     def restrict(pick):
         monkeypatch.setattr(count_moves, "frequency", lambda gain: 1.0)
+        monkeypatch.setattr(count_moves, "_LOOSEST", 10)
         monkeypatch.setattr(count_moves, "_LEAST_ACCEPTANCE", -1)
         monkeypatch.setattr(count_moves.Moves, "in_order", pick)
 
