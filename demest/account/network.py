@@ -64,7 +64,7 @@ class Network:
             shape = account[name].shape
             arcs = first + np.arange(np.prod(shape)).reshape(shape)
             self.series[name] = Series(name, form, form.layout, arcs, name)
-            self.plain[name] = form.to_plain(1.0 * arcs)[..., 0].astype(np.intp)
+            self.plain[name] = form.to_plain(arcs.astype(np.float64))[..., 0].astype(np.intp)
             self.given[arcs] = account[name].to_numpy()
             first += arcs.size
         self.n_shown = first
@@ -85,9 +85,8 @@ class Network:
         if whole.form.kind == "pool":
             axis = [dimension.name for dimension in whole.dimensions].index("direction")
             dimensions = whole.dimensions[:axis] + whole.dimensions[axis + 1 :]
-            return Series(
-                name, whole.form, dimensions, np.moveaxis(whole.arcs, axis, 0)[int(name == "internal_in")], "internal"
-            )
+            side = np.asarray(whole.arcs.take(int(name == "internal_in"), axis))
+            return Series(name, whole.form, dimensions, side, "internal")
         dimensions = tuple(
             replace(d, name=d.base_name, dimtype="state") if d.dimtype == HALVES[name] else d for d in whole.dimensions
         )

@@ -109,7 +109,7 @@ class AccountModel:
 class AccountPlan(AccountModel):
     """A `demest.plan.plan.Plan`."""
 
-    default_n_sim = 400
+    default_n_sim = 500
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -129,7 +129,7 @@ class AccountPlan(AccountModel):
         self.cycles = find_cycles(self.network, free, [source.observed for source in sources], exact, kinds)
         self.sweep = SweepPlan(self.network, self.link, self.cycles)
         self.ridges = RidgePlan(self.network, self.link, sources, free & ("ridge" in problem.moves))
-        self.default_n_burnin = 250 if self.ridges.stride.size else 100
+        self.default_n_burnin = 250 if self.ridges.stride.size else 150
 
     def warn_of_loose_pools(self) -> None:
         """The joint density has the chance that each pool's ins equal its outs, which is higher with fewer moves."""
