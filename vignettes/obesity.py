@@ -1,7 +1,7 @@
 """Obesity by age: filling the years between surveys, and forecasting ten years ahead.
 
 Two models differ only in how far the time effect may bend. They agree on the forecast, but not on its uncertainty
-(Bryant and Zhang, 2019, section 3). With --data, it reads cases/obesity.csv: age, time, proportion, se.
+(Zhang et al., 2019, section 3). With --data, it reads cases/obesity.csv: age, time, proportion, se.
 """
 
 from pathlib import Path
