@@ -19,7 +19,7 @@ from demest.plan.outcomes import refuse
 from demest.plan.plan import Path, Variable
 from demest.plan.propriety import check_proper
 from demest.plan.scales import LARGEST, SMALLEST, ScaleLaw, scale_law
-from demest.sampler import biases, boxcox, followers, sources
+from demest.sampler import biases, boxcox, followers, sources  # type: ignore[attr-defined]
 from demest.sampler.scales import Law, Scales
 from demest.spec.likelihoods.likelihood import Hierarchical
 from demest.spec.resolve import resolve, scale_and_centre
