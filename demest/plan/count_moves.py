@@ -104,6 +104,8 @@ class Moves:
         if self.plan.n <= _FEW_CELLS:
             return
         block = np.r_[np.where(redrawn[self.plan.block], self.plan.block, -1), np.full(self.link.n - self.plan.n, -1)]
+        # A redraw often rounds the step of a narrow cell to nothing.
+        block[self.plan.block_cells[self.redraws.state["sd"] < 2]] = -1
         for directions, move in zip(self.plan.directions, self.slides, strict=True):
             blocks = block[directions.cells]
             inside = (blocks[:, 0] >= 0) & (blocks == blocks[:, :1]).all(axis=1)
