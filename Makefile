@@ -15,8 +15,8 @@ build: $(VENV)/.built
 # The editable install compiles nothing, so that the next rule can keep its object files and rebuild only what changes.
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet "setuptools>=77" "Cython>=3.1" "numpy>=2.0"
-	DEMEST_ONLY=none $(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --no-compile "setuptools>=77" "Cython>=3.1" "numpy>=2.0"
+	DEMEST_ONLY=none $(BIN)/python -m pip install --quiet --no-compile --no-build-isolation --editable ".[test,lint]"
 	touch $@
 
 $(VENV)/.built: $(VENV)/.installed $(SOURCES)
@@ -24,7 +24,7 @@ $(VENV)/.built: $(VENV)/.installed $(SOURCES)
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.installed
-	DEMEST_ONLY=none $(BIN)/python -m pip install --quiet --no-build-isolation --editable ".[benchmark]"
+	DEMEST_ONLY=none $(BIN)/python -m pip install --quiet --no-compile --no-build-isolation --editable ".[benchmark]"
 	touch $@
 
 demo: build

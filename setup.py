@@ -3,6 +3,7 @@
 DEMEST_CHECKED=1 builds them with bounds checks and AddressSanitizer. DEMEST_ONLY=cells,term builds those modules alone.
 """
 
+import multiprocessing
 import os
 import sys
 import sysconfig
@@ -50,6 +51,8 @@ if ONLY := os.environ.get("DEMEST_ONLY"):
 setup(
     ext_modules=cythonize(
         [extension(source) for source in sources],
+        # Workers that are not forked would run this script again.
+        nthreads=os.cpu_count() if multiprocessing.get_all_start_methods()[0] == "fork" and len(sources) > 1 else 0,
         build_dir="build/checked" if CHECKED else "build/cython",
         compiler_directives={
             "language_level": 3,

@@ -43,8 +43,10 @@ def main_covariance(name: str, kind: str, n: int) -> Any:
     covariance = half_t(f"{name} error", 1) ** 2 * jnp.eye(n) + half_t(f"{name} level", 1) ** 2 * walk(n)
     if kind != "level":
         slopes = np.maximum(np.subtract.outer(np.arange(1.0, n + 1), np.arange(n + 1)), 0)
-        covariance += np.outer(slopes[:, 0], slopes[:, 0]) + half_t(f"{name} trend", 1) ** 2 * (
-            slopes[:, 1:] @ slopes[:, 1:].T
+        covariance = (
+            covariance
+            + np.outer(slopes[:, 0], slopes[:, 0])
+            + half_t(f"{name} trend", 1) ** 2 * (slopes[:, 1:] @ slopes[:, 1:].T)
         )
     return covariance
 
@@ -67,18 +69,20 @@ def build(case: Case, y: Counts, exposure: Counts) -> Callable[[], None]:
             name = f"{a}:{b}"
             error = half_t(f"{name} error", 0.5)
             if name not in case.priors:
-                mu += spread(numpyro.sample(name, dist.ZeroSumNormal(error, (n[a], n[b]))), (a, b))
-                covariance[a] += error**2 / n[b] * jnp.eye(n[a])
-                covariance[b] += error**2 / n[a] * jnp.eye(n[b])
+                mu = mu + spread(numpyro.sample(name, dist.ZeroSumNormal(error, (n[a], n[b]))), (a, b))
+                covariance[a] = covariance[a] + error**2 / n[b] * jnp.eye(n[a])
+                covariance[b] = covariance[b] + error**2 / n[a] * jnp.eye(n[b])
                 continue
             along, series = (b, a) if b == "time" else (a, b)
             level, (values, vectors) = half_t(f"{name} level", 0.5), np.linalg.eigh(walk(n[along]))
             z = numpyro.sample(name, dist.ZeroSumNormal(1, (n[series],)).expand([n[along]]).to_event(1))
             paths = vectors @ (jnp.sqrt(error**2 + level**2 * values)[:, None] * z)
-            mu += spread(paths - paths.mean(axis=0), (along, series))
+            mu = mu + spread(paths - paths.mean(axis=0), (along, series))
             mean[series] += paths.mean(axis=0)
-            covariance[series] += 100 * jnp.eye(n[series])
-            covariance[along] += (error**2 * jnp.eye(n[along]) + level**2 * walk(n[along])) / n[series]
+            covariance[series] = covariance[series] + 100 * jnp.eye(n[series])
+            covariance[along] = (
+                covariance[along] + (error**2 * jnp.eye(n[along]) + level**2 * walk(n[along])) / n[series]
+            )
         for name in mains:
             # The age effect carries the intercept. The others sum to zero.
             support = dist.constraints.real_vector if name == "age" else dist.constraints.zero_sum(1)
@@ -91,7 +95,7 @@ def build(case: Case, y: Counts, exposure: Counts) -> Callable[[], None]:
                 numpyro.factor(
                     f"prior {name}", -0.5 * (gap @ gap / matrix[0, 0] + (n[name] - 1) * jnp.log(matrix[0, 0]))
                 )
-            mu += spread(effect, (name,))
+            mu = mu + spread(effect, (name,))
         eta = mu + half_t("sd", 1) * numpyro.sample("noise", dist.Normal().expand(y.shape).to_event())
         numpyro.deterministic("cells", eta.ravel()[watched(counts.size)])
         expected = jnp.exp(eta) if case.likelihood == "Poisson" else jnp.logaddexp(0, eta)
@@ -106,10 +110,13 @@ def sample(case: Case, y: Counts, exposure: Counts, n_draw: int, limit: float) -
     It stops at `limit` seconds, which may leave no draws.
     """
     model = build(case, y, exposure)
-    start = {}
-    for name, site in numpyro.handlers.trace(_started(model)).get_trace().items():
-        if site["type"] == "sample" and not site["is_observed"]:
-            start[name] = site["value"]
+
+    def sites() -> dict[str, Any]:
+        ones = numpyro.handlers.substitute(model, substitute_fn=_ones)
+        trace = numpyro.handlers.trace(ones).get_trace()
+        return {name: site["value"] for name, site in trace.items() if _is_parameter(site)}
+
+    start = {name: np.full(x.shape, 0.1 * name.startswith("scale")) for name, x in jax.eval_shape(sites).items()}
     others = tuple(axis for axis, name in enumerate(y.dims) if name != "age")
     start["age"] = np.log(y.to_numpy().sum(others) / exposure.to_numpy().sum(others))
     # A rough mass matrix and shallow trees keep the warm-up short.
@@ -117,9 +124,13 @@ def sample(case: Case, y: Counts, exposure: Counts, n_draw: int, limit: float) -
     kernel = NUTS(
         model, inverse_mass_matrix=variances, max_tree_depth=(7, 10), init_strategy=init_to_value(values=start)
     )
-    state = kernel.init(jax.random.key(1), N_WARMUP, model_args=(), model_kwargs={})
-    step, constrain = jax.jit(lambda state: kernel.sample(state, (), {})), jax.jit(kernel.postprocess_fn((), {}))
-    jax.block_until_ready((step(step(state)), constrain(state.z)))
+    state = jax.jit(lambda key: kernel.init(key, N_WARMUP, model_args=(), model_kwargs={}))(jax.random.key(1))
+    # With no weak types in the state, a step is compiled once.
+    state = jax.tree.map(
+        lambda x: jax.lax.convert_element_type(x, x.dtype) if getattr(x, "weak_type", False) else x, state
+    )
+    step = jax.jit(lambda state: kernel.sample(state, (), {})).lower(state).compile()
+    constrain = jax.jit(kernel.postprocess_fn((), {})).lower(state.z).compile()
     scales, cells, began = [], [], time.process_time()
     for iteration in range(N_WARMUP + n_draw):
         state = jax.block_until_ready(step(state))
@@ -144,12 +155,9 @@ def _rough_variance(name: str, shape: tuple[int, ...], case: Case, y: Counts) ->
     return np.full(np.subtract(shape, 1), 1 / (30 + events))
 
 
-def _started(model: Callable[[], None]) -> Callable[[], None]:
-    """The model with every scale at 0.1 and everything else at 0."""
+def _is_parameter(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
 
-    def value(site: dict[str, Any]) -> Any:
-        if site["type"] == "sample" and not site["is_observed"]:
-            return jnp.full(site["fn"].shape(), 0.1 * site["name"].startswith("scale"))
-        return None
 
-    return numpyro.handlers.substitute(model, substitute_fn=value)
+def _ones(site: dict[str, Any]) -> Any:
+    return jnp.ones(site["fn"].shape()) if _is_parameter(site) else None

@@ -152,7 +152,7 @@ class Results:
         """A heading, then lines that say what was modelled."""
         lines = [f"{type(self).__name__} with {self.n_iteration:,} draws"]
         if (model := getattr(self._plan, "model", None)) is not None:
-            lines += [f"  {line}" for line in repr(model).splitlines()]
+            lines += [f"  {line[:300]}{'...' * (len(line) > 300)}" for line in repr(model).splitlines()]
         for quantity in self._quantities.values():
             if quantity.role == "counts" or (quantity.role == "cells" and quantity.path[0] == "model"):
                 sizes = " x ".join(f"{d.name} ({len(d):,})" for d in quantity.dimensions)

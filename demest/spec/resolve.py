@@ -173,6 +173,11 @@ def _check_dimensions(model: Model, dimensions: Sequence[Dimension]) -> None:
                 f"Its dimensions are: {', '.join(by_name)}.",
                 nearest if nearest.startswith("Did") else "",
             )
+        if name in ("sd", "mean"):
+            raise node.error(
+                f"A term cannot be called `{name}`, since the result prior/{name} has another meaning.",
+                "Rename that dimension with rename().",
+            )
         if len(by_name[name]) < 2:
             raise node.error(
                 f"The formula names `{name}`, which has length 1 in `{model.name}`.",

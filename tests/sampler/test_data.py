@@ -51,6 +51,7 @@ def converged(model, *data, **options):
         (Model("y ~ Poisson(mean ~ age)", upper=1, prior_sd=0), table(3), table(50), "Bounds need"),
         (Model("y ~ Normal(mean ~ age, sd = 0)", upper=5), table(3, 6), None, f"outside the bounds(?s:.*){CELL}"),
         (Model("y ~ Poisson(mean ~ age, structuralZeros = 'diag')"), table(3), None, "no origin and destination"),
+        (Model("y ~ Poisson(mean ~ sd)"), Counts([1, 2], {"sd": ["a", "b"]}), None, "cannot be called `sd`"),
         ("y ~ Poisson(mean ~ age)", table(3), None, "must be a Model"),
     ],
 )
