@@ -26,6 +26,7 @@ KINDS = ("carry", "balance", "delay", "trade", "swap")
 
 # An account with fewer arcs than this chooses partners several times over, as it can afford more cycles.
 _SMALL, _MOST_CHOICES = 4000, 12
+_RARE = 2
 
 
 class Leg(NamedTuple):
@@ -223,6 +224,16 @@ class _Maker:
         for lags in (np.ones(len(arcs), dtype=np.intp), self._lags(len(arcs))):
             later = self._along(self.node[arcs], lags)
             yield [self._adding(arcs), -self._adding(self.doors[self._any_door(len(arcs)), later])]
+        # Where events are rare, a cohort's few recorded ones can stand in only for each other or for its origin.
+        rare = arcs[(self.network.given[arcs] >= 1) & (self.network.given[arcs] <= _RARE)]
+        rare = rare[~np.isin(rare, self.origins)]
+        first = self._along(self.node[rare], np.full(len(rare), self.n_steps), self.network.behind)
+        yield [self._adding(rare), -self._adding(self.origin_at[first])]
+        order = np.lexsort([self.node[rare], first])
+        rare, first = rare[order], first[order]
+        for gap in (1, 2):
+            same = first[gap:] == first[:-gap]
+            yield [self._adding(rare[:-gap][same]), -self._adding(rare[gap:][same])]
         # Data rarely tell the two triangles of a period apart, so the shortest delay gets partners to spare.
         for is_short in (True, True, False) if self.kind else ():
             start, end, ways = self._transfers()
