@@ -32,6 +32,8 @@ LARGE = 256
 COSTLY, COSTLY_CHANCE = 300_000, 0.6
 # Moves that never visit the cells are repeated while they cost less than this share of the passes that do.
 CHEAP_SHARE, MOST_REPEATS = 0.3, 4
+# The scales of a term with no more elements than this have wide posteriors, and cost little, so are always repeated.
+TINY = 12
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,12 @@ class BlockPlan:
         for plan, index in zip(self.members, self.indices, strict=True):
             large, costly = _is_large(plan), _is_large(plan) and plan.extra_cost > COSTLY
             members.append(Member(table, terms[plan.name], index, large, rounds=2 if large and not costly else 1))
-            moves.append(Sometimes(members[-1], COSTLY_CHANCE) if costly else members[-1])
+            own = [Sometimes(members[-1], COSTLY_CHANCE) if costly else members[-1]]
             for sweep in (sweep for sweep in self.sweeps if sweep.child is plan):
                 sweeps.append(sweep.kind(terms[sweep.parent.name], terms[plan.name], **sweep.arguments))
-                moves.append(sweeps[-1] if sweep.chance == 1 else Sometimes(sweeps[-1], sweep.chance))
+                own.append(sweeps[-1] if sweep.chance == 1 else Sometimes(sweeps[-1], sweep.chance))
+            is_tiny = plan.size <= TINY and any(law.is_free for law in plan.scales.values())
+            moves += own * (MOST_REPEATS // self.repeats if is_tiny else 1)
             if plan.has_structure and plan.size > LARGE * plan.n_series:
                 joint.append(Pieces(table, terms[plan.name], index))
             joint += plan.own_moves(table, terms, index)

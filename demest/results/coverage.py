@@ -46,7 +46,10 @@ def plot_coverage(fit: Any, dataset: str, *, select: Select = None, margin: Marg
     data, truth = fit._measured(dataset)
     missing, select = np.isnan(data.to_numpy()), checked_selection(select)
     seen = Computed(lambda rows: np.where(missing, 0, truth[rows]), truth.shape)
-    whole = Counts._build(np.where(missing, 0, data.to_numpy()), data.dimensions), labelled(Counts, seen, data.dimensions)
+    whole = (
+        Counts._build(np.where(missing, 0, data.to_numpy()), data.dimensions),
+        labelled(Counts, seen, data.dimensions),
+    )
     layout = selected(whole[0], select).dimensions
     names = _default_margin(layout) if margin is None else as_list(margin)
     if not names:
@@ -64,7 +67,9 @@ def plot_coverage(fit: Any, dataset: str, *, select: Select = None, margin: Marg
         defaults |= {"overlay_label": f"Every {' and '.join(places)} together"}
         if "color" not in options:
             defaults["panels"] = places
-    return plot_array(shown, defaults | options, "Choose fewer labels with `select`, or fewer dimensions with `margin`.")
+    return plot_array(
+        shown, defaults | options, "Choose fewer labels with `select`, or fewer dimensions with `margin`."
+    )
 
 
 def _default_margin(layout: Sequence[Dimension]) -> list[str]:

@@ -154,6 +154,8 @@ def concordances(value: Any) -> FrozenMap[str, Any] | None:
         return None
     if not all(isinstance(codes, Mapping) for codes in given.values()):
         raise Unsuitable(wanted)
+    if not all(isinstance(label, str | Real) for codes in given.values() for pair in codes.items() for label in pair):
+        raise Unsuitable(wanted)
     texts = {name: {label_text(old): label_text(new) for old, new in codes.items()} for name, codes in given.items()}
     return FrozenMap({name: FrozenMap(codes) for name, codes in texts.items()})
 
