@@ -8,6 +8,9 @@ SOURCES := setup.py $(wildcard demest/sampler/*.pyx demest/sampler/*.px[di] deme
 # Each test process has a core of its own.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile
 
+# Packages are compiled to bytecode as they are first imported, which is quicker than doing them all on installing.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: build demo test test-slow test-checked lint benchmark dist check-release clean
 
 build: $(VENV)/.built
@@ -49,6 +52,7 @@ lint: $(VENV)/.installed
 
 benchmark: build $(VENV)/.peers
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scaling.py
 
 dist: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet build

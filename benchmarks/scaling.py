@@ -5,6 +5,7 @@
 The data are simulated in the shape of the Sweden case, with 21 regions or 210. It needs about 4 GB.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -69,8 +70,10 @@ def overhead() -> tuple[float, float]:
 
 
 def import_seconds(modules: str) -> float:
+    """With bytecode cached, as in an installed package."""
     code = f"import time; began = time.perf_counter(); import {modules}; print(time.perf_counter() - began)"
-    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7))
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    return min(float(subprocess.check_output([sys.executable, "-c", code], env=environment)) for _ in range(7))
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """Worst effective draws for each CPU second, beside a prototype of the same algorithm and NumPyro's NUTS.
 
-    python benchmarks/speed.py [--cases maori,england] [--shared FOLDER] [--peer-seconds 120]
+    python benchmarks/speed.py [--cases maori,england] [--shared FOLDER] [--peer-seconds 90]
 
 The figure is the smallest bulk effective sample size over every scale and 400 cells. Burn-in counts; compiling the
 peers does not. Each measurement has a process and a core to itself. The data and the prototype are in ../shared.
@@ -135,7 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--cases", default=",".join(CASES))
     parser.add_argument("--shared", type=Path, default=SHARED)
-    parser.add_argument("--peer-seconds", type=float, default=120, help="the limit on NUTS for each case; 0 skips it")
+    parser.add_argument("--peer-seconds", type=float, default=90, help="the limit on NUTS for each case; 0 skips it")
     options = parser.parse_args()
     if not (options.shared / "data" / "cases").is_dir():
         parser.error(f"the reference data are not in {options.shared}; give --shared")
