@@ -48,7 +48,8 @@ def paper(n_region: int = 6, oldest: int = 90, size: int = 650_000, seed: int = 
         age_at="end",
     )
     data_models = [model for model, _ in sources]
-    return {"account": account, "system_models": system_models, "data_models": data_models, "datasets": datasets}, truth
+    models = {"system_models": system_models, "data_models": data_models}
+    return {"account": account, **models, "datasets": datasets, "share_pool": True}, truth
 
 
 def _like(x: Counts, cells: np.ndarray) -> Counts:

@@ -26,6 +26,7 @@ def estimate_account(
     age_at: Mapping[str, str] | None = None,
     update_initial_popn: bool = True,
     use_prior_popn: bool = True,
+    share_pool: bool = False,
     n_burnin: int | None = None,
     n_sim: int | None = None,
     n_chain: int = 4,
@@ -49,6 +50,8 @@ def estimate_account(
                          of the data's own periods, so that a five-year total follows its cohort.
     update_initial_popn  False fixes the first population at its value in `account`.
     use_prior_popn       False applies the population's system model to the first population only.
+    share_pool           True shares a pool's outs among the regions, in proportion to what the model of `internal_in`
+                         expects. Use it unless the pool has data of known coverage.
 
     The other options are those of `estimate_model`. The result's `account` has the draws, and `predict` projects it.
     """
@@ -58,6 +61,7 @@ def estimate_account(
         *(account, system_models, data_models, datasets, concordances, weights, age_at),
         update_initial_popn=update_initial_popn,
         use_prior_popn=use_prior_popn,
+        share_pool=share_pool,
     )
     plan = AccountPlan(problem)
     plan.warn_of_loose_pools()

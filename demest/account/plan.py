@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from dembase.dimension import Dimension
 from dembase.errors import warn
 from dembase.operations.compatible import repeated_to, summed_to
 from demest import spec
-from demest.account import arguments
+from demest.account import arguments, shares
 from demest.account.cycles import KINDS, find_cycles
 from demest.account.network import EXPOSURE_FLOOR, Network
 from demest.account.ridges import RidgePlan
 from demest.account.sources import Source, match_source
 from demest.account.start import Limits, find_limits, find_start
 from demest.account.sweep import SweepPlan
+from demest.account.worms import WormPlan
 from demest.plan.factors import data_limits, plan_data_model, plan_system_model, structural_cells
 from demest.plan.hierarchy import HierarchyPlan
 from demest.plan.link import FactorPlan, LinkPlan
@@ -46,8 +48,9 @@ class Problem:
     age_at: Mapping[str, str] | None = None
     update_initial_popn: bool = True
     use_prior_popn: bool = True
+    share_pool: bool = False
     # Tests and benchmarks restrict the sampler to some kinds of move.
-    moves: Sequence[str] = (*KINDS, "ridge")
+    moves: Sequence[str] = (*KINDS, "worm", "ridge")
 
 
 class AccountModel:
@@ -63,9 +66,11 @@ class AccountModel:
             name: net_weights(name, self.network.series[name].dimensions, x) for name, x in weights.items()
         }
         self.sources = self._sources()
-        for option in ("update_initial_popn", "use_prior_popn"):
+        for option in ("update_initial_popn", "use_prior_popn", "share_pool"):
             if not isinstance(getattr(problem, option), bool | np.bool_):
                 raise DemographicError(f"`{option}` must be True or False, not {getattr(problem, option)!r}.")
+        if problem.share_pool:
+            shares.check_shared(self.network, self.system_models)
 
     def _sources(self) -> dict[str, Source]:
         problem = self.problem
@@ -128,13 +133,15 @@ class AccountPlan(AccountModel):
         exact, kinds = limits.sums[limits.least == limits.most], [kind for kind in KINDS if kind in problem.moves]
         self.cycles = find_cycles(self.network, free, [source.observed for source in sources], exact, kinds)
         self.sweep = SweepPlan(self.network, self.link, self.cycles)
+        untied = np.bincount(exact.indices, minlength=len(free)) == 0
+        self.worms = WormPlan(self.network, free & untied & ("worm" in problem.moves))
         self.ridges = RidgePlan(self.network, self.link, sources, free & ("ridge" in problem.moves))
         self.default_n_burnin = 250 if self.ridges.stride.size else 150
 
     def warn_of_loose_pools(self) -> None:
         """The joint density has the chance that each pool's ins equal its outs, which is higher with fewer moves."""
         form = self.network.forms.get("internal")
-        if form is None or form.kind != "pool":
+        if form is None or form.kind != "pool" or self.problem.share_pool:
             return
         pinned = np.zeros(self.network.n_arcs, dtype=bool)
         for source in self.sources.values():
@@ -145,8 +152,8 @@ class AccountPlan(AccountModel):
             warn(
                 f"No data set of known coverage measures the pool in {self.network.grid.periods.take(loose).span()}. "
                 "The model favours pools with few moves, as they balance more easily, so gross internal migration "
-                "there will be too low unless its priors are tight. Give a source known coverage, as with "
-                "PoissonGamma, or hold internal migration by origin and destination, or as a net flow."
+                "there will be too low unless its priors are tight. Use share_pool=True, or give a source known "
+                "coverage, as with PoissonGamma."
             )
 
     def _limits(self) -> Limits:
@@ -177,8 +184,10 @@ class AccountPlan(AccountModel):
         floor = 0.0
         if self.uses_exposure(name):
             size, floor = network.exposure(series), EXPOSURE_FLOOR * network.grid.step
-        prefix = ("system_models", name)
-        return plan_system_model(model, series.counts(start), cells, start, prefix=prefix, size=size, floor=floor)
+        options: dict[str, Any] = {"prefix": ("system_models", name), "size": size, "floor": floor}
+        if name == "internal_in" and self.problem.share_pool:
+            model, options["variant"] = shares.with_pool_effects(network, model), partial(shares.sharing, network)
+        return plan_system_model(model, series.counts(start), cells, start, **options)
 
     @property
     def hierarchies(self) -> dict[Path, HierarchyPlan]:
@@ -201,7 +210,7 @@ class AccountPlan(AccountModel):
         for name in self.network.forms:
             arcs = self.network.series[name].arcs
             records["account", name] = link.state["counts"][arcs.min() : arcs.max() + 1]
-        return Chain(self.sweep.build(link, self.ridges.build(link)), records, seed)
+        return Chain(self.sweep.build(link, self.ridges.build(link), self.worms), records, seed)
 
 
 def net_weights(name: str, dimensions: Sequence[Dimension], weights: Any) -> Array:

@@ -19,6 +19,7 @@ from dembase.operations.compatible import repeated_to
 from demest.account import arguments
 from demest.account.forward import Forward, Parameters
 from demest.account.plan import AccountModel, AccountPlan, net_weights
+from demest.account.shares import SharesForecast
 from demest.forecast.hierarchy import Batch, HierarchyForecast
 from demest.forecast.horizon import Horizon
 from demest.plan.plan import Path, Variable
@@ -85,10 +86,13 @@ class ProjectionPlan:
         rates = [name for name, x in self.scenario.items() if not isinstance(x, Counts)]
         arguments.check_keys("scenario", rates, models, "series whose rates are forecast")
         arguments.check_keys("data", data, models, "series whose rates are forecast")
-        hierarchies = self.fitted.hierarchies
-        return {
-            name: HierarchyForecast(hierarchies["system_models", name], self.horizon, data.get(name)) for name in models
-        }
+        return {name: self._forecast(name, data.get(name)) for name in models}
+
+    def _forecast(self, name: str, data: Any) -> HierarchyForecast:
+        hierarchy = self.fitted.hierarchies["system_models", name]
+        if name == "internal_in" and self.fitted.problem.share_pool:
+            return SharesForecast(self.fitted.network, hierarchy, self.horizon, data)
+        return HierarchyForecast(hierarchy, self.horizon, data)
 
     def _replacement(self, name: str, x: DemographicArray) -> np.ndarray:
         """A scenario's rates, draw first, in the layout of the forecast, with NaN where it says nothing."""

@@ -7,11 +7,13 @@ from scipy import sparse
 
 from demest import spec
 from demest.account.network import EXPOSURE_FLOOR, Network
+from demest.account.worms import WormPlan
 from demest.plan.link import FactorPlan, LinkPlan
 from demest.sampler.account_effort import Effort
 from demest.sampler.account_ridges import Ridges
 from demest.sampler.account_sampler import AccountSampler
 from demest.sampler.account_tally import Tally
+from demest.sampler.account_worms import Worms
 from demest.sampler.link import Link
 
 
@@ -23,7 +25,7 @@ class SweepPlan:
 
     def __init__(self, network: Network, link: LinkPlan, cycles: sparse.csr_array) -> None:
         n_arcs, n_exposures = network.n_arcs, network.sixths.shape[0]
-        self.step, self.n_exposures, n_cycles = network.grid.step, n_exposures, cycles.shape[0]
+        self.step, self.n_exposures = network.grid.step, n_exposures
         self.tallied: dict[int, np.ndarray] = {}
         self.exposure = np.full(n_arcs, n_exposures)
         others = []
@@ -41,15 +43,8 @@ class SweepPlan:
             others.append((factor.size.matrix * (6 / self.step)).rint() if exposed else none)  # type: ignore[operator,union-attr]
         used = sparse.diags_array(np.isin(np.arange(n_exposures), self.exposure) * 1.0)
         effects = sparse.vstack([sparse.eye_array(n_arcs), used @ network.sixths, *others]).T.tocsr().astype(np.intc)
-        changes = cycles @ effects
-        changes.eliminate_zeros()
-        changes.sort_indices()
-
-        starts = np.array([0, n_arcs, n_arcs + n_exposures])
-        part = np.searchsorted(starts, changes.indices, side="right") - 1
-        cycle = np.repeat(np.arange(n_cycles), np.diff(changes.indptr))
-        self.first = np.append(0, np.cumsum(np.bincount(3 * cycle + part, minlength=3 * n_cycles))).astype(np.intc)
-        self.entries = np.column_stack([changes.indices - starts[part], changes.data]).astype(np.intc)
+        self.first, self.entries = _in_parts(cycles @ effects, [0, n_arcs, n_arcs + n_exposures])
+        self.of_arcs = _in_parts(effects[:, n_arcs:], [0, n_exposures])
         self.is_size = np.repeat([factor.count.matrix is None for factor in link.factors], np.diff(link.first)).astype(
             np.intc
         )
@@ -60,10 +55,25 @@ class SweepPlan:
         whole = (abs(cycles) @ is_origin == 1) & (abs(cycles) @ (1 - (self.is_stock | is_origin)) == 0)
         self.reach = np.where(whole, 2, span > 0.2).astype(np.intc)
 
-    def build(self, link: Link, ridges: Ridges) -> AccountSampler:
-        tally = Tally(link, self.tallied, self.exposure, self.n_exposures, self.step / 6, EXPOSURE_FLOOR * self.step)
+    def build(self, link: Link, ridges: Ridges, worms: WormPlan) -> AccountSampler:
+        unit, floor = self.step / 6, EXPOSURE_FLOOR * self.step
+        tally = Tally(link, self.tallied, self.exposure, self.n_exposures, unit, floor, self.is_size)
         effort = Effort(self.first, self.entries, self.is_stock, self.reach)
-        return AccountSampler(link, tally, effort, self.is_size, ridges)
+        return AccountSampler(link, tally, effort, ridges, Worms(link, tally, worms, *self.of_arcs))
+
+
+def _in_parts(changes: sparse.csr_array, starts: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Where each part of each row begins, and the entries, with columns counted from the start of their part."""
+    changes.eliminate_zeros()
+    changes.sort_indices()
+    part, (n_rows, n_parts) = (
+        np.searchsorted(starts, changes.indices, side="right") - 1,
+        (changes.shape[0], len(starts)),
+    )
+    row = np.repeat(np.arange(n_rows), np.diff(changes.indptr))
+    first = np.append(0, np.cumsum(np.bincount(n_parts * row + part, minlength=n_parts * n_rows)))
+    entries = np.column_stack([changes.indices - np.take(starts, part), changes.data])
+    return first.astype(np.intc), entries.astype(np.intc)
 
 
 def _is_tallied(factor: FactorPlan) -> bool:

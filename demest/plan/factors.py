@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -52,12 +53,13 @@ def plan_system_model(
     size: np.ndarray | csr_array | None = None,
     floor: float = 0.0,
     rounded: bool = False,
+    variant: Callable[[type, np.ndarray], Any] | None = None,
 ) -> FactorPlan:
     """The model of the true counts numbered `cells`, one for each cell of `y`, with -1 for any that it leaves out.
 
     The values of `y` set the default scales. `size` is fixed exposure, trials or weights, or a sparse matrix that
     gives exposure from the true counts. Exposure is raised to `floor`. With `rounded`, the caller sees to the model's
-    option of that name.
+    option of that name. `variant` gives what to build, from the usual class of follower and the cells that it sees.
     """
     if not rounded:
         _refuse_rounded(model)
@@ -72,7 +74,7 @@ def plan_system_model(
             np.broadcast_to(1.0 if size is None else np.ravel(np.broadcast_to(size, y.shape)), cells.shape)[seen]
         )
     values = y.to_numpy().ravel()[seen]
-    return _plan_follower(model, y, seen, values, count, sizes, start, prefix, size is not None, floor)
+    return _plan_follower(model, y, seen, values, count, sizes, start, prefix, size is not None, floor, variant)
 
 
 def plan_data_model(
@@ -184,6 +186,7 @@ def _plan_follower(
     prefix: Path,
     has_size: bool,
     floor: float,
+    variant: Callable[[type, np.ndarray], Any] | None = None,
 ) -> FactorPlan:
     follower = _FOLLOWERS.get(type(model.likelihood))
     if follower is None:
@@ -209,6 +212,8 @@ def _plan_follower(
         follower = followers.GammaFollower
     if hierarchy.outcome.power:
         follower = boxcox.BoxCoxFollower
+    if variant:
+        follower = variant(follower, seen)
     build = partial(_build_follower, follower, hierarchy, hierarchy.position[seen], floor)
     return FactorPlan(seen, count, size, build, hierarchy.variables, hierarchy)
 

@@ -9,6 +9,7 @@ from libc.math cimport exp, fabs, floor, log, sqrt
 from demest.sampler.account_effort cimport Effort
 from demest.sampler.account_ridges cimport Ridges
 from demest.sampler.account_tally cimport Entry, Tally
+from demest.sampler.account_worms cimport Worms
 from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
 from demest.sampler.variates cimport uniform
@@ -35,35 +36,26 @@ cdef class AccountSampler(Sampler):
     cdef readonly Link link
     cdef readonly Effort effort
     cdef Ridges ridges
+    cdef readonly Worms worms
     cdef Tally tally
     cdef const int* first
     cdef const Entry* entries
-    cdef const int* is_size
 
-    def __init__(self, Link link, Tally tally, Effort effort, is_size, Ridges ridges):
-        self.link, self.tally, self.effort, self.is_size = link, tally, effort, self.hold_index(is_size)
+    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Worms worms):
+        self.link, self.tally, self.effort, self.ridges, self.worms = link, tally, effort, ridges, worms
         self.first, self.entries = effort.first, effort.entries
-        self.ridges = ridges
-        self.parts += [link, effort, ridges]
+        self.parts += [link, effort, ridges, worms]
 
     cdef double send(self, Py_ssize_t cycle, Step* step) noexcept nogil:
         """Returns the number of people sent."""
         cdef const Entry* arcs = self.entries + self.first[3 * cycle]
         cdef const Entry* exposures = self.entries + self.first[3 * cycle + 1]
         cdef const Entry* points = self.entries + self.first[3 * cycle + 2]
-        cdef const Entry* point = points
         cdef const Entry* end = self.entries + self.first[3 * cycle + 3]
         self.tally.measure(arcs, exposures, points)
         if self.tally.least > -1 and self.tally.most < 1:
             return 0
-        while point < end:
-            if point.index >= self.link.n_point:
-                self.link.add_to_point(point.index - self.link.n_point, 0, point.amount * self.tally.unit, 0)
-            elif self.is_size[point.index]:
-                self.link.add_to_point(point.index, 0, point.amount, 0)
-            else:
-                self.link.add_to_point(point.index, point.amount, 0, 0)
-            point += 1
+        self.tally.stage(points, end, 1)
         self.link.measure()
         cdef Proposal forth = proposal(self.tally.slope + self.link.slope, self.tally.curvature + self.link.curvature)
         cdef double u = uniform(step.rng), times = floor(forth.centre + forth.scale * log(u / (1 - u)) + 0.5), change
@@ -89,7 +81,10 @@ cdef class AccountSampler(Sampler):
         cdef double* moved = self.effort.moved
         self.link.open()
         self.ridges.run(step)
+        if step.rate > 0:
+            self.worms.learn()
         self.tally.load(step)
+        self.worms.run(step)
         for cycle in range(self.effort.n_cycle):
             due += self.effort.visits[cycle]
             while due >= 1:

@@ -12,11 +12,13 @@ cdef struct Law:
     double linear, square
     double cushion       # a rate is in proportion to its count plus this; 0 if rates do not follow their counts
     double lower, upper
+    const double* phantom
+    Py_ssize_t first_point
 
 
 cdef struct Arc:
     double count, density, slope, curvature, lift  # these change; `lift` is log(count + cushion)
-    double lower, upper
+    double lower, upper, phantom
     double share, log_share, gap, drag             # the rate is share * (count + cushion), and z is gap + lift
     int exposure, law
 
@@ -39,9 +41,11 @@ cdef class Tally(Part):
     cdef const int* factor
     cdef const int* point
     cdef const int* is_gamma
+    cdef const int* is_size
 
     cdef void load(self, Step* step) noexcept nogil
     cdef void close(self) noexcept nogil
+    cdef void stage(self, const Entry* points, const Entry* end, double times) noexcept nogil
     cdef void measure(self, const Entry* arcs, const Entry* exposures, const Entry* end) noexcept nogil
     cdef double apply(self, const Entry* arcs, const Entry* exposures, const Entry* end, double times) noexcept nogil
     cdef void undo(self, const Entry* arcs, const Entry* exposures, const Entry* end) noexcept nogil

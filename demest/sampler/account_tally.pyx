@@ -31,9 +31,11 @@ cdef class Tally(Part):
     """`tallied` has the arc of each point, for each factor that is taken over from the link.
 
     `exposure` is the place of each arc's, or `n_exposure` if it has none. Exposures change by whole `unit`s.
+    `is_size` marks the points whose sizes follow the arcs, and not their counts.
     """
 
-    def __init__(self, Link link, dict tallied, exposure, Py_ssize_t n_exposure, double unit, double floor):
+    def __init__(self, Link link, dict tallied, exposure, Py_ssize_t n_exposure, double unit, double floor, is_size):
+        self.is_size = self.hold_index(is_size)
         self.link, self.n_exposure, self.n_law, self.unit, self.floor = link, n_exposure, len(tallied), unit, floor
         self.laws = <Law*> self.scratch(self.n_law * sizeof(Law) // 8)
         self.arcs = <Arc*> self.scratch(link.n * sizeof(Arc) // 8)
@@ -62,6 +64,7 @@ cdef class Tally(Part):
         cdef double rate, eta
         for i in range(self.n_law):
             read_law(self.laws + i, <Follower> self.link.factor_pointers[self.factor[i]], self.is_gamma[i])
+            self.laws[i].first_point = self.link.first[self.factor[i]]
         for i in range(self.n_exposure + 1):
             self.exposures[i] = Exposure(-1 if i < self.n_exposure else 0, 1, 0, 1, 0, 0)
         for i in range(self.link.n):
@@ -72,8 +75,9 @@ cdef class Tally(Part):
             law, point, exposure = self.laws + arc.law, self.link.points + self.point[i], self.exposures + arc.exposure
             if exposure.sixths < 0:
                 set_exposure(exposure, <long long> (point.size / self.unit + 0.5), self.unit, self.floor)
+            arc.phantom = law.phantom[self.point[i] - law.first_point] if law.phantom else 0
             if law.linear > 0:
-                rate = gamma(step.rng, law.linear + arc.count) / (law.linear / point.base + exposure.value)
+                rate = gamma(step.rng, law.linear + arc.count + arc.phantom) / (law.linear / point.base + exposure.value)
                 rate = fmax(rate, 1e-300)
                 eta = log(rate)
             else:
@@ -83,7 +87,7 @@ cdef class Tally(Part):
             arc.log_share, arc.gap = eta - arc.lift, eta - arc.lift - point.mean
             arc.drag = law.linear * arc.share / point.base if law.linear > 0 else 0
             describe(arc, law)
-            exposure.events += arc.count
+            exposure.events += arc.count + arc.phantom
             exposure.rate += rate
 
     cdef void close(self) noexcept nogil:
@@ -104,6 +108,17 @@ cdef class Tally(Part):
         for i in range(self.link.n):
             if self.point[i] >= 0:
                 self.link.points[self.point[i]].count = self.link.points[self.point[i]].size = NAN
+
+    cdef void stage(self, const Entry* points, const Entry* end, double times) noexcept nogil:
+        """Pass on to the link the changes to the points that are not tallied."""
+        while points < end:
+            if points.index >= self.link.n_point:
+                self.link.add_to_point(points.index - self.link.n_point, 0, times * points.amount * self.unit, 0)
+            elif self.is_size[points.index]:
+                self.link.add_to_point(points.index, 0, times * points.amount, 0)
+            else:
+                self.link.add_to_point(points.index, times * points.amount, 0, 0)
+            points += 1
 
     cdef void measure(self, const Entry* arcs, const Entry* exposures, const Entry* end) noexcept nogil:
         """The slope and curvature along a cycle, and the least and most multiples of it that the arcs allow."""
@@ -171,9 +186,9 @@ cdef void read_law(Law* law, Follower model, bint is_gamma) noexcept nogil:
     cdef double precision = 1 / (model.noise * model.noise)
     if is_gamma:
         precision = model.hierarchy.cells.likelihood.scales.value[0]
-        law[0] = Law(precision, 0, precision, -INFINITY, INFINITY)
+        law[0] = Law(precision, 0, precision, -INFINITY, INFINITY, model.phantom, 0)
     else:
-        law[0] = Law(0, 0.5 * precision, precision + 0.5, model.lower, model.upper)
+        law[0] = Law(0, 0.5 * precision, precision + 0.5, model.lower, model.upper, model.phantom, 0)
     if not precision < STIFF:
         law.square = law.cushion = 0
 
@@ -192,6 +207,6 @@ cdef inline void describe(Arc* arc, const Law* law) noexcept nogil:
         log_y, inverse = log(y + 0.5), 1 / (y + 0.5)
         factorial = log_factorial(y, log_y)
     cdef double follows = 1 / (y + law.cushion) if law.cushion else 0
-    arc.density = y * (eta - arc.drag) - factorial + law.linear * arc.lift - law.square * z * z
-    arc.slope = eta - arc.drag - log_y + (y + law.linear - 2 * law.square * z) * follows
+    arc.density = y * (eta - arc.drag) - factorial + (law.linear + arc.phantom) * arc.lift - law.square * z * z
+    arc.slope = eta - arc.drag - log_y + (y + law.linear + arc.phantom - 2 * law.square * z) * follows
     arc.curvature = inverse * (law.cushion * follows if law.cushion else 1)

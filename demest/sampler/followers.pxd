@@ -9,6 +9,15 @@ cdef class Follower(Factor):
     cdef const int* position  # of each cell in the hierarchy's arrays
     cdef double floor, lower, upper
     cdef double noise         # as the points know it
+    cdef const double* phantom  # NULL, or events that are in the model's data but not in the counts
+
+
+cdef class PoissonFollower(Follower):
+    pass
+
+
+cdef class GammaFollower(Follower):
+    cdef double shape, constant
 
 
 cdef inline double follow(Follower model, Point* point, double slope, double weight) noexcept nogil:

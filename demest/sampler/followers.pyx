@@ -118,8 +118,6 @@ cdef class PoissonFollower(Follower):
 cdef class GammaFollower(Follower):
     """Poisson with gamma variation. The rates are integrated out already, so there is nothing to follow."""
 
-    cdef double shape, constant
-
     def __init__(self, *arguments):
         super().__init__(*arguments)
         self.has_free_spread = True

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import html
 import inspect
 import math
 from collections import ChainMap
 from collections.abc import Hashable, Mapping
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 from typing import Any
 
 from dembase import Counts, Values
@@ -108,6 +109,16 @@ class Model:
     def describe(self, y: Counts | Values, exposure: Counts | None = None) -> Description:
         """The model's equations for these data, with every default filled in, as text."""
         return describe(self, y, exposure)
+
+    def _with_priors(self, priors: Mapping[Term, Prior]) -> Model:
+        """A copy with these priors. A term that the formula lacks is added to it, without its margins."""
+        model, formula = copy.copy(self), copy.copy(self.likelihood.formula)  # type: ignore[attr-defined]
+        written = {frozenset(term): term for term in self.terms}
+        formula.terms += tuple(term for term in priors if frozenset(term) not in written)
+        given = {written.get(frozenset(term), term): prior for term, prior in priors.items()}
+        likelihood = replace(self.likelihood, formula=formula)  # type: ignore[call-arg]
+        vars(model).update(likelihood=likelihood, priors=ByTerm({**self.priors, **given}))
+        return model
 
     def _key(self) -> Hashable:
         priors = frozenset((frozenset(term), value_key(prior)) for term, prior in self.priors.items())

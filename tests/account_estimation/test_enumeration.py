@@ -74,10 +74,11 @@ ALONE = {
     "delay": ["without age", "triangles", "age at end", "pool, two periods", "net internal, two periods"],
     "trade": ["origin-destination", "pool", "net internal"],
     "swap": ["triangles", "exact totals of triangles", "age at end", "pool with exact totals"],
+    "worm": ["without age", "gamma variation", "triangles", "births", "origin-destination", "pool, two periods"],
 }
 
 
-@pytest.mark.parametrize(("kind", "case"), [(kind, case) for kind in KINDS for case in ALONE[kind]])
+@pytest.mark.parametrize(("kind", "case"), [(kind, case) for kind in [*KINDS, "worm"] for case in ALONE[kind]])
 def test_each_kind_of_move_alone_keeps_the_posterior(kind, case):
     """One kind cannot reach every account, so each of many short runs starts from an exact draw."""
     plan, (series, chances) = AccountPlan(CASES[case]().problem(moves=[kind])), enumerated(case)

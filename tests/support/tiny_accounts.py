@@ -4,11 +4,11 @@ Randomly rounded data keep each count within a few values, so the enumeration is
 come from dembase, and densities from SciPy.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from dembase import Counts, Movements
 from dembase.accounts import ledger
@@ -18,6 +18,8 @@ from demest.account.plan import Problem
 
 AGES, SEXES = ["0", "1+"], ["Female", "Male"]
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(30)
+# The prior makes 2 / (2 + shape) uniform.
+SHAPES = 2 / ((np.arange(40) + 0.5) / 40) - 2
 
 
 def counts(value, **coords):
@@ -121,13 +123,13 @@ class Tiny:
             if name != "population" and name not in self.plain:
                 exposure = every.exposure(whole).subarray(**side) if side else every.exposure(whole)
                 mean = rate * np.maximum(exposure.to_numpy(), every._grid.step / 12)
+            if name == "internal_in" and self.options.get("share_pool"):
+                ins = x.to_numpy()[:, 0]
+                parts.append(np.log(gamma_shares(ins) if self.gamma else self.normal_shares(ins, mean[:, 0])))
+                continue
             if self.gamma:
-                # The prior makes 2 / (2 + shape) uniform.
-                shapes = 2 / ((np.arange(40) + 0.5) / 40) - 2
-                masses = [
-                    stats.nbinom.pmf(x.to_numpy(), shape, shape / (shape + mean)).prod(axis=0) for shape in shapes
-                ]
-                parts.append(np.log(sum(masses)))
+                masses = (stats.nbinom.pmf(x.to_numpy(), shape, shape / (shape + mean)) for shape in SHAPES)
+                parts.append(np.log(sum(mass.reshape(-1, mass.shape[-1]).prod(axis=0) for mass in masses)))
                 continue
             nodes, weights = (NODES, WEIGHTS) if self.noise else ([0], [1])
             masses = (
@@ -144,6 +146,27 @@ class Tiny:
                     parts.append(np.log(np.maximum(3 - gap, 0)))
             parts += [likelihood(every[model.series].to_numpy()) for model, _, likelihood in self.extra]
         return sum(part.reshape(-1, part.shape[-1]).sum(axis=0) for part in parts)
+
+    def normal_shares(self, ins, mean):
+        """The multinomial chance of one pool's ins, averaged over the variation of the regions' rates."""
+        kinds, kind = np.unique(np.vstack([ins, mean]), axis=1, return_inverse=True)
+        ins, mean = np.split(kinds, 2)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(12 if self.noise else 1)
+        total = 0
+        for at in map(list, product(range(len(nodes)), repeat=len(ins))):
+            expected = mean * np.exp(self.noise * nodes[at, None])
+            total += weights[at].prod() * ((expected / expected.sum(axis=0)) ** ins).prod(axis=0)
+        return (total * special.factorial(ins.sum(axis=0)) / special.factorial(ins).prod(axis=0))[kind.ravel()]
+
+
+def gamma_shares(ins):
+    """The same for regions of one mean, with gamma variation."""
+    ins = ins.T.astype(int)
+    n = ins.sum(axis=1)
+    chances = sum(stats.dirichlet_multinomial.pmf(ins[n > 0], np.full(3, shape), n[n > 0]) for shape in SHAPES)
+    result = np.ones(len(n))
+    result[n > 0] = chances / len(SHAPES)
+    return result
 
 
 def measured(series, data, total, sd=0.7):
@@ -221,6 +244,12 @@ def pool_in_halves():
     return tiny
 
 
+def shared_pool(**options):
+    tiny = with_regions("pool")
+    rates = {"population": 1.5, "internal_in": 1, "internal_out": 0.6, "deaths": 0.4}
+    return replace(tiny, rates=rates, options=tiny.options | {"share_pool": True}, **options)
+
+
 def three_regions_by_origin():
     regions = ["North", "South", "West"]
     moves = counts(0, region_orig=regions, region_dest=regions, time=[2001])
@@ -259,6 +288,9 @@ CASES = {
     "pool": lambda: with_regions("pool"),
     "pool, two periods": lambda: with_regions("pool", 2),
     "pool in halves": pool_in_halves,
+    "shared pool": shared_pool,
+    "shared pool, cell noise": lambda: shared_pool(noise=0.6),
+    "shared pool, gamma variation": lambda: shared_pool(gamma=True, plain=("internal_in",)),
     "pool with exact totals": pool_with_exact_totals,
     "net internal": lambda: with_regions("net"),
     "net internal, two periods": lambda: with_regions("net", 2),
