@@ -19,6 +19,7 @@ from dembase.operations.compatible import repeated_to, summed_to
 from demest import spec
 from demest.account import arguments, shares
 from demest.account.cycles import KINDS, find_cycles
+from demest.account.glide import GlidePlan
 from demest.account.network import EXPOSURE_FLOOR, Network
 from demest.account.ridges import RidgePlan
 from demest.account.sources import Source, match_source
@@ -50,7 +51,7 @@ class Problem:
     use_prior_popn: bool = True
     share_pool: bool = False
     # Tests and benchmarks restrict the sampler to some kinds of move.
-    moves: Sequence[str] = (*KINDS, "worm", "ridge")
+    moves: Sequence[str] = (*KINDS, "worm", "ridge", "glide")
 
 
 class AccountModel:
@@ -136,6 +137,8 @@ class AccountPlan(AccountModel):
         untied = np.bincount(exact.indices, minlength=len(free)) == 0
         self.worms = WormPlan(self.network, free & untied & ("worm" in problem.moves))
         self.ridges = RidgePlan(self.network, self.link, sources, free & ("ridge" in problem.moves))
+        shared = shares.pool_dims(self.network) if problem.share_pool else None
+        self.glide = GlidePlan(self.network, self.link, sources, free & untied & ("glide" in problem.moves), shared)
         self.default_n_burnin = 250 if self.ridges.stride.size else 150
 
     def warn_of_loose_pools(self) -> None:
@@ -210,7 +213,8 @@ class AccountPlan(AccountModel):
         for name in self.network.forms:
             arcs = self.network.series[name].arcs
             records["account", name] = link.state["counts"][arcs.min() : arcs.max() + 1]
-        return Chain(self.sweep.build(link, self.ridges.build(link), self.worms), records, seed)
+        sampler = self.sweep.build(link, self.ridges.build(link), self.glide.build(link), self.worms)
+        return Chain(sampler, records, seed)
 
 
 def net_weights(name: str, dimensions: Sequence[Dimension], weights: Any) -> Array:

@@ -14,6 +14,7 @@ from demest.sampler.account_ridges import Ridges
 from demest.sampler.account_sampler import AccountSampler
 from demest.sampler.account_tally import Tally
 from demest.sampler.account_worms import Worms
+from demest.sampler.glide import Glide
 from demest.sampler.link import Link
 
 
@@ -55,11 +56,11 @@ class SweepPlan:
         whole = (abs(cycles) @ is_origin == 1) & (abs(cycles) @ (1 - (self.is_stock | is_origin)) == 0)
         self.reach = np.where(whole, 2, span > 0.2).astype(np.intc)
 
-    def build(self, link: Link, ridges: Ridges, worms: WormPlan) -> AccountSampler:
+    def build(self, link: Link, ridges: Ridges, glide: Glide, worms: WormPlan) -> AccountSampler:
         unit, floor = self.step / 6, EXPOSURE_FLOOR * self.step
         tally = Tally(link, self.tallied, self.exposure, self.n_exposures, unit, floor, self.is_size)
         effort = Effort(self.first, self.entries, self.is_stock, self.reach)
-        return AccountSampler(link, tally, effort, ridges, Worms(link, tally, worms, *self.of_arcs))
+        return AccountSampler(link, tally, effort, ridges, glide, Worms(link, tally, worms, *self.of_arcs))
 
 
 def _in_parts(changes: sparse.csr_array, starts: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from demest.sampler.account_effort cimport Effort
 from demest.sampler.account_ridges cimport Ridges
 from demest.sampler.account_tally cimport Entry, Tally
 from demest.sampler.account_worms cimport Worms
+from demest.sampler.glide cimport Glide
 from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
 from demest.sampler.variates cimport uniform
@@ -36,15 +37,17 @@ cdef class AccountSampler(Sampler):
     cdef readonly Link link
     cdef readonly Effort effort
     cdef Ridges ridges
+    cdef readonly Glide glide
     cdef readonly Worms worms
     cdef Tally tally
     cdef const int* first
     cdef const Entry* entries
 
-    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Worms worms):
-        self.link, self.tally, self.effort, self.ridges, self.worms = link, tally, effort, ridges, worms
+    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Glide glide, Worms worms):
+        self.link, self.tally, self.effort = link, tally, effort
+        self.ridges, self.glide, self.worms = ridges, glide, worms
         self.first, self.entries = effort.first, effort.entries
-        self.parts += [link, effort, ridges, worms]
+        self.parts += [link, effort, ridges, glide, worms]
 
     cdef double send(self, Py_ssize_t cycle, Step* step) noexcept nogil:
         """Returns the number of people sent."""
@@ -74,12 +77,11 @@ cdef class AccountSampler(Sampler):
         return 0
 
     cdef void sweep(self, Step* step) noexcept nogil:
-        """Cycles are chosen by systematic sampling, which takes one random number."""
+        """Closes the link, which must be open. Cycles are chosen by systematic sampling."""
         cdef Py_ssize_t cycle
         cdef double due = uniform(step.rng), sent
         cdef double* tried = self.effort.tried
         cdef double* moved = self.effort.moved
-        self.link.open()
         self.ridges.run(step)
         if step.rate > 0:
             self.worms.learn()
@@ -99,10 +101,15 @@ cdef class AccountSampler(Sampler):
         """The first account puts each cohort's whole discrepancy in a few cells, so it is spread before models settle."""
         self.link.start(step)
         for _ in range(N_SETTLING):
+            self.link.open()
             self.sweep(step)
 
     cdef void iterate(self, Step* step) noexcept nogil:
-        for _ in range(N_ROUND):
+        cdef int i
+        for i in range(N_ROUND):
+            self.link.open()
+            if i == 0:
+                self.glide.run(step)
             self.sweep(step)
             self.link.update_models(step)
             if step.rate > 0:

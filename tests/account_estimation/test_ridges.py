@@ -7,7 +7,6 @@ from support.tiny_accounts import counts
 
 from dembase import Movements
 from demest import Model
-from demest.account.cycles import KINDS
 from demest.account.plan import AccountPlan, Problem
 
 PEOPLE = Model("population ~ Poisson(mean ~ 1)", "(Intercept) ~ ExchFixed(mean = 4.1, sd = 1e-6)", prior_sd=0)
@@ -17,25 +16,30 @@ K = np.arange(70.0)
 def check(problem, expected):
     """`expected` has the posterior mean of each function of the draws."""
     plan = AccountPlan(problem)
-    assert len(plan.ridges.stride)
+    assert len(plan.ridges.stride) or len(plan.glide.flows)
     chain = plan.chain(np.random.SeedSequence(1))
     out = {variable.path[1:]: np.empty((4000, *variable.shape)) for variable in plan.variables}
     chain.burn(150, 150)
     chain.draw({variable.path: out[variable.path[1:]] for variable in plan.variables})
+    if len(plan.glide.flows):
+        assert chain.sampler.glide.state["success"] > 0.3
     for function, mean in expected:
         batches = function(out).reshape(40, -1).mean(axis=1)
         assert abs(batches.mean() - mean) < 4.5 * batches.std(ddof=1) / np.sqrt(40)
 
 
-@pytest.mark.parametrize("moves", [["ridge"], [*KINDS, "ridge"]])
-@pytest.mark.parametrize("law", ["", ", variation = Gamma(median = 1e7)"])
+@pytest.mark.parametrize("moves", [["ridge"], ["glide"], Problem.moves])
+@pytest.mark.parametrize("law", ["", ", variation = Gamma(median = 1e7)", "noise"])
 def test_gross_migration_moves_with_its_rates_and_its_coverage(moves, law):
+    # With one cell, noise of 0.24 and an intercept of sd 0.32 add up to 0.4.
+    law, sd, noise = ("", 0.32, 0.24) if law == "noise" else (law, 0.4, 0)
+    share = (sd / 0.4) ** 2
     flow, grid = counts(8, time=[2001]), np.linspace(-2.5, 2.5, 201)
     account = Movements(counts(60, time=[2000, 2001]), entries={"ins": flow}, exits={"outs": flow})
 
     def model(name, centre, **options):
-        prior = f"(Intercept) ~ ExchFixed(mean = {centre}, sd = 0.4)"
-        return Model(f"{name} ~ Poisson(mean ~ 1{law})", prior, **options, **({} if law else {"prior_sd": 0}))
+        prior = f"(Intercept) ~ ExchFixed(mean = {centre}, sd = {sd})"
+        return Model(f"{name} ~ Poisson(mean ~ 1{law})", prior, **options, **({} if law else {"prior_sd": noise}))
 
     def marginal(y, mean):
         return stats.poisson.pmf(y[..., None], mean[..., None] * np.exp(grid)) * stats.norm.pdf(grid, 0, 0.4)
@@ -54,11 +58,12 @@ def test_gross_migration_moves_with_its_rates_and_its_coverage(moves, law):
         update_initial_popn=False,
         moves=moves,
     )
+    squares = (share * grid) ** 2 + share * noise**2
     expected = [
         (lambda d: d["ins",], chance * ins),
         (lambda d: d["outs",] ** 2, chance * outs**2),
-        (lambda d: d["ins", "prior", "(Intercept)"] + 2, rate @ grid * rest * coverage.sum(axis=-1)),
-        (lambda d: d["cards", "prior", "(Intercept)"] ** 2, rate.sum(axis=-1) * rest * (coverage @ grid**2)),
+        (lambda d: d["ins", "prior", "(Intercept)"] + 2, share * rate @ grid * rest * coverage.sum(axis=-1)),
+        (lambda d: d["cards", "prior", "(Intercept)"] ** 2, rate.sum(axis=-1) * rest * (coverage @ squares)),
     ]
     check(problem, [(function, total.sum() / chance.sum()) for function, total in expected])
 
@@ -80,8 +85,9 @@ PRIORS = {
 }
 
 
+@pytest.mark.parametrize("move", ["ridge", "glide"])
 @pytest.mark.parametrize("prior", PRIORS)
-def test_a_series_without_data_moves_with_its_time_effects(prior):
+def test_a_series_without_data_moves_with_its_time_effects(prior, move):
     text, mean, covariance = PRIORS[prior]
     # The one region keeps the model from being saturated.
     deaths = counts(5, time=[2001, 2002], region=["North"])
@@ -90,7 +96,7 @@ def test_a_series_without_data_moves_with_its_time_effects(prior):
     # A population that is expected to be small keeps the deaths away from zero, where a diffuse level has a long tail.
     people = Model("population ~ Poisson(mean ~ 1)", "(Intercept) ~ ExchFixed(mean = 3.2, sd = 1e-6)", prior_sd=0)
     problem = Problem(
-        account, [people, Model(*clauses, prior_sd=0)], [], {}, update_initial_popn=False, moves=["ridge"]
+        account, [people, Model(*clauses, prior_sd=0)], [], {}, update_initial_popn=False, moves=[move]
     )
 
     first, second = (x[np.add.outer(K, K) <= 60] for x in np.meshgrid(K, K, indexing="ij"))
@@ -115,15 +121,40 @@ def test_a_series_without_data_moves_with_its_time_effects(prior):
     check(problem, [(function, value / total(1)) for function, value in expected])
 
 
-def test_a_pool_without_data_is_pulled_towards_few_moves_by_the_chance_that_it_balances():
+@pytest.mark.parametrize("moves", [["glide"], Problem.moves])
+def test_a_pool_without_data_is_pulled_towards_few_moves_by_the_chance_that_it_balances(moves):
     regions, years, grid = ["North", "South"], range(2001, 2021), np.linspace(-0.6, 0.6, 241)
-    moves = counts(20, region=regions, direction=["Out", "In"], time=years)
-    account = Movements(counts(1000, region=regions, time=[2000, *years]), internal=moves)
+    pool = counts(20, region=regions, direction=["Out", "In"], time=years)
+    account = Movements(counts(1000, region=regions, time=[2000, *years]), internal=pool)
     clauses = "internal ~ Poisson(mean ~ 1, use_expose = FALSE)", "(Intercept) ~ ExchFixed(mean = 3, sd = 0.1)"
     models = [PEOPLE, Model(*clauses, prior_sd=0)]
     total = 2 * np.exp(3 + grid)
     density = stats.norm.pdf(grid, 0, 0.1) * stats.skellam.pmf(0, total, total) ** len(years)
     shift = grid @ density / density.sum()
     assert shift == pytest.approx(-0.1, abs=0.001)
-    problem = Problem(account, models, [], {}, update_initial_popn=False, use_prior_popn=False)
+    problem = Problem(account, models, [], {}, update_initial_popn=False, use_prior_popn=False, moves=moves)
     check(problem, [(lambda d: d["internal", "prior", "(Intercept)"] - 3, shift)])
+
+
+@pytest.mark.parametrize("gamma", [False, True])
+def test_without_data_a_shared_pool_glides_through_its_priors(gamma):
+    regions, years = ["North", "South", "West"], range(2001, 2005)
+    pool = counts(50, region=regions, direction=["Out", "In"], time=years)
+    account = Movements(counts(10**5, region=regions, time=[2000, *years]), internal=pool)
+    law = "Poisson(mean ~ region, use_expose = FALSE" + ", variation = Gamma(median = 300)" * gamma + ")"
+    priors = ["(Intercept) ~ ExchFixed(mean = 4, sd = 0.1)", "region ~ ExchFixed(sd = 0.2)"]
+    priors += ["prior_sd = HalfT(scale = 0.15)"] * (not gamma)
+    models = [PEOPLE, *(Model(f"internal_{side} ~ {law}", *priors) for side in ("in", "out"))]
+    options = {"update_initial_popn": False, "use_prior_popn": False, "share_pool": True, "moves": ["glide"]}
+
+    def quantile(draws, side):
+        """Of the variation between cells, under its prior."""
+        if gamma:
+            return 1 / (1 + 300 / draws[side, "likelihood", "shape"])
+        return (stats.t.cdf(draws[side, "prior", "sd"] / 0.15, 7) - 0.5) / (0.999 - 0.5)
+
+    expected = [(lambda d: d["internal_out", "prior", "(Intercept)"], 4)]
+    for side in ("internal_in", "internal_out"):
+        expected += [(lambda d, side=side: quantile(d, side), 0.5)]
+        expected += [(lambda d, side=side: d[side, "prior", "region"] ** 2, 0.04)]
+    check(Problem(account, models, [], {}, **options), expected)

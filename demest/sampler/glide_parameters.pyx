@@ -1,0 +1,270 @@
+"""The parameters of a model, as coordinates of a glide."""
+
+from libc.math cimport INFINITY, exp, fabs, fmin, log, sqrt
+from libc.string cimport memcpy, memset
+
+from demest.sampler.followers cimport Follower
+from demest.sampler.kernels cimport kernels
+from demest.sampler.variates cimport normal
+
+import numpy as np
+
+# With all else held, a parameter would swing at this frequency. It is above that of the counts, so that parameters
+# travel far along their ridges.
+import os
+cdef double FREQUENCY = float(os.environ.get("FREQ", 1.5))
+# A scale shares its direction with few others, and so can swing faster.
+cdef double LONE = float(os.environ.get("LONE", 4))
+cdef double NUDGED = 1.0001
+
+
+cdef class Coordinates(Part):
+    """Some coordinates. Burn-in learns their `stiffness` as the mean square of a slope, which sets their masses."""
+
+    cdef void allocate(self, Py_ssize_t n, Py_ssize_t n_stiff, double stiffness):
+        self.n, self.position, self.momentum, self.force = n, self.scratch(n), self.scratch(n), self.scratch(n)
+        self.mass, self.n_stiff, self.squares = <double*> self.hold(np.ones(n)), n_stiff, self.scratch(n_stiff)
+        self.stiffness = self.keep("stiffness", np.full(n_stiff, stiffness))
+
+    cdef void launch(self, Step* step) noexcept nogil:
+        cdef Py_ssize_t j
+        self.begin()
+        memset(self.squares, 0, self.n_stiff * sizeof(double))
+        for j in range(self.n):
+            self.momentum[j] = sqrt(self.mass[j]) * normal(step.rng)
+
+    cdef void advance(self, double kick, double drift) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            self.momentum[j] += kick * self.force[j]
+            self.position[j] += drift * self.momentum[j] / self.mass[j]
+
+    cdef double energy(self) noexcept nogil:
+        cdef double total = 0
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            total += self.momentum[j] * self.momentum[j] / self.mass[j]
+        return 0.5 * total - self.log_density()
+
+    cdef void begin(self) noexcept nogil:
+        """Set `position` and `mass` from the state."""
+
+    cdef void place(self) noexcept nogil:
+        """Pass `position` on to the surfaces."""
+
+    cdef void pull(self) noexcept nogil:
+        """Set `force` from the slopes of the surfaces, and add to `squares`."""
+
+    cdef double log_density(self) noexcept nogil:
+        """The part that no surface has: priors and Jacobians."""
+        return 0
+
+    cdef void end(self, bint accepted) noexcept nogil:
+        pass
+
+    cdef void learn(self, double rate, double n_pull) noexcept nogil:
+        """A wild glide can raise a stiffness only so far."""
+        cdef Py_ssize_t j
+        for j in range(self.n_stiff):
+            self.stiffness[j] += rate * (fmin(self.squares[j] / n_pull, 10 * self.stiffness[j]) - self.stiffness[j])
+
+
+cdef class Effects(Part):
+    """A `change` to the effects of the term at this place in a model. Each cell and point has one element."""
+
+    def __init__(self, Surface surface, place, of_cell, of_point):
+        cdef Follower model = surface.factor
+        self.surface, self.cells, self.term = surface, model.hierarchy.cells, model.hierarchy.terms[place]
+        self.of_cell, self.of_point = self.hold_index(of_cell), self.hold_index(of_point)
+        self.change, self.slope = self.scratch(self.term.size), self.scratch(self.term.size)
+
+    cdef void add_to_points(self) noexcept nogil:
+        cdef double* mean = self.surface.mean
+        cdef Py_ssize_t i
+        for i in range(self.surface.n):
+            mean[i] += self.change[self.of_point[i]]
+
+    cdef void sum_slopes(self) noexcept nogil:
+        cdef const double* slope_mean = self.surface.slope_mean
+        cdef Py_ssize_t i, n = self.surface.n
+        cdef double total = 0
+        memset(self.slope, 0, self.term.size * sizeof(double))
+        for i in range(n):
+            total += slope_mean[i]
+            if i == n - 1 or self.of_point[i + 1] != self.of_point[i]:
+                self.slope[self.of_point[i]] += total
+                total = 0
+
+    cdef void add_to_cells(self) noexcept nogil:
+        cdef double* mean = self.cells.all.mean
+        cdef double* value = self.cells.all.value
+        cdef Py_ssize_t i
+        for i in range(self.cells.n):
+            mean[i] += self.change[self.of_cell[i]]
+            value[i] += self.change[self.of_cell[i]]
+
+    cdef void add_to_errors(self) noexcept nogil:
+        """And to the cells."""
+        kernels().add(self.term.size, self.change, self.term.error)
+        self.term.assemble()
+        self.add_to_cells()
+
+
+cdef class TermCoordinates(Coordinates):
+    """A term with any prior, standardised under pseudo-data at 0 with precision P.
+
+    The prior of effects e is then N(z) exp(e' P e / 2). If the log density of the points has the slope g, the force
+    on z is minus the z that e would have, were P e + g the linear part of the pseudo-data.
+    """
+
+    cdef Effects effects
+    cdef Term term
+    cdef double* first
+
+    def __init__(self, Effects effects, stiffness):
+        self.effects, self.term, self.first = effects, effects.term, self.scratch(effects.term.size)
+        self.allocate(self.term.n_z, self.term.size, 0)
+        self.state["stiffness"][:] = stiffness
+
+    cdef void observe(self, bint pulled) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.term.size):
+            self.term.precision[j] = self.stiffness[j] / (FREQUENCY * FREQUENCY)
+            self.term.linear[j] = self.term.precision[j] * self.term.effect[j] + self.effects.slope[j] if pulled else 0
+        self.term.observe()
+        self.term.condition(True)
+
+    cdef void begin(self) noexcept nogil:
+        self.term.save()
+        memcpy(self.first, self.term.effect, self.term.size * sizeof(double))
+        self.observe(False)
+        self.term.standardise()
+        memcpy(self.position, self.term.z, self.n * sizeof(double))
+
+    cdef void place(self) noexcept nogil:
+        cdef Py_ssize_t j
+        self.observe(False)
+        self.term.restore(self.position)
+        for j in range(self.term.size):
+            self.effects.change[j] = self.term.effect[j] - self.first[j]
+        self.effects.add_to_points()
+
+    cdef void pull(self) noexcept nogil:
+        cdef Py_ssize_t j
+        self.effects.sum_slopes()
+        self.observe(True)
+        self.term.standardise()
+        for j in range(self.n):
+            self.force[j] = -self.term.z[j]
+        for j in range(self.term.size):
+            self.squares[j] += self.effects.slope[j] * self.effects.slope[j]
+
+    cdef double log_density(self) noexcept nogil:
+        cdef double total = 0
+        cdef Py_ssize_t j
+        self.observe(False)
+        self.term.standardise()
+        for j in range(self.n):
+            total -= self.term.z[j] * self.term.z[j]
+        for j in range(self.term.size):
+            total += self.term.precision[j] * self.term.effect[j] * self.term.effect[j]
+        return 0.5 * total
+
+    cdef void end(self, bint accepted) noexcept nogil:
+        if accepted:
+            self.effects.add_to_cells()
+        else:
+            self.term.revert()
+
+
+cdef class ScaledErrors(Coordinates):
+    """A term with no structure: its errors over their standard deviations, and then the log of their scale.
+
+    Hundreds of errors pin their scale, unless they shrink and grow with it.
+    """
+
+    cdef Effects effects
+    cdef Term term
+    cdef double scale
+
+    def __init__(self, Effects effects):
+        self.effects, self.term = effects, effects.term
+        self.allocate(self.term.size + 1, self.term.size + 1, 10)
+        self.stiffness[self.term.size] = 10 * self.term.size
+
+    cdef void begin(self) noexcept nogil:
+        cdef Py_ssize_t n = self.term.size, j
+        for j in range(n):
+            self.position[j] = self.term.error[j] / (self.term.scales.value[0] * sqrt(self.term.relative[j]))
+            self.mass[j] = 1 + self.stiffness[j] / (FREQUENCY * FREQUENCY)
+        self.position[n], self.mass[n] = log(self.term.scales.value[0]), 1 + self.stiffness[n] / (LONE * LONE)
+
+    cdef void place(self) noexcept nogil:
+        cdef Py_ssize_t j
+        self.scale = exp(self.position[self.term.size])
+        for j in range(self.term.size):
+            self.effects.change[j] = self.scale * sqrt(self.term.relative[j]) * self.position[j] - self.term.error[j]
+        self.effects.add_to_points()
+
+    cdef void pull(self) noexcept nogil:
+        cdef Py_ssize_t n = self.term.size, j
+        cdef double slope
+        self.effects.sum_slopes()
+        self.force[n] = slope_in_log(self.term.scales.log_prior(0, self.scale),
+                                     self.term.scales.log_prior(0, NUDGED * self.scale))
+        for j in range(n):
+            slope = self.scale * sqrt(self.term.relative[j]) * self.effects.slope[j]
+            self.force[j] = slope - self.position[j]
+            self.force[n] += slope * self.position[j]
+            self.squares[j] += slope * slope
+        self.squares[n] += self.force[n] * self.force[n]
+
+    cdef double log_density(self) noexcept nogil:
+        cdef double total = self.term.scales.log_prior(0, self.scale) + self.position[self.term.size]
+        cdef Py_ssize_t j
+        for j in range(self.term.size):
+            total -= 0.5 * self.position[j] * self.position[j]
+        return total
+
+    cdef void end(self, bint accepted) noexcept nogil:
+        if accepted:
+            self.term.scales.value[0] = self.scale
+            self.effects.add_to_errors()
+
+
+cdef class SpreadCoordinate(Coordinates):
+    """The log of the spread between a model's cells."""
+
+    cdef Surface surface
+    cdef double first
+
+    def __init__(self, Surface surface):
+        self.surface = surface
+        self.allocate(1, 1, surface.n)
+
+    cdef void begin(self) noexcept nogil:
+        self.first = self.surface.spread
+        self.position[0], self.mass[0] = log(self.first), 1 + self.stiffness[0] / (LONE * LONE)
+
+    cdef void place(self) noexcept nogil:
+        self.surface.spread = exp(self.position[0])
+
+    cdef void pull(self) noexcept nogil:
+        cdef double spread = self.surface.spread
+        self.force[0] = self.surface.slope_spread + slope_in_log(self.surface.factor.try_spread(spread),
+                                                                 self.surface.factor.try_spread(NUDGED * spread))
+        self.squares[0] += self.force[0] * self.force[0]
+
+    cdef double log_density(self) noexcept nogil:
+        return self.surface.factor.try_spread(self.surface.spread) + self.position[0]
+
+    cdef void end(self, bint accepted) noexcept nogil:
+        if accepted:
+            self.surface.factor.keep_spread(self.first)
+        else:
+            self.surface.factor.try_spread(self.first)
+
+
+cdef inline double slope_in_log(double prior, double nudged) noexcept nogil:
+    """Of the log density of a log scale, given the log prior of the scale, and of NUDGED times it."""
+    return 1 + ((nudged - prior) / (NUDGED - 1) if fabs(nudged - prior) < INFINITY else 0)
