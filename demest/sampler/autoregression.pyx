@@ -74,7 +74,9 @@ cdef class Autoregression(Dynamic):
         for a in range(self.order):
             for series in range(n):
                 precision[series] += lost * lost / (variance * self.variance[a])
-                gradient[series] += lost * self.latent[(self.seeds + a) * stride + series] / (variance * self.variance[a])
+                gradient[series] += (
+                    lost * self.latent[(self.seeds + a) * stride + series] / (variance * self.variance[a])
+                )
             lost *= 1 - self.scales.value[CORRELATIONS + a]
         for k in range(1, n_step + 1):
             for series in range(n):

@@ -120,7 +120,7 @@ cdef class Mixture(Structure):
     cdef void rescale(self, Step* step) noexcept nogil:
         """Multiply a class's factors in one middle dimension by what its factors of the series are divided by."""
         cdef Py_ssize_t n = self.n_series, d, h, i, first, last
-        cdef double own, other, move, by
+        cdef double own, other, move, by, growth
         for d in range(self.n_dimension):
             first, last = self.first_label[d], self.first_label[d + 1]
             for h in range(self.n_class):
@@ -131,7 +131,8 @@ cdef class Mixture(Structure):
                     other += self.prior_precision() * self.latent[h * n + i] ** 2
                 move = 1.7 * normal(step.rng) / sqrt(last - first + n)
                 by = exp(move)
-                if accepts(step.rng, (last - first - n) * move - 0.5 * (own * (by * by - 1) + other * (1 / (by * by) - 1))):
+                growth = own * (by * by - 1) + other * (1 / (by * by) - 1)
+                if accepts(step.rng, (last - first - n) * move - 0.5 * growth):
                     for i in range(first, last):
                         self.factors[i * self.n_class + h] *= by
                     for i in range(n):

@@ -93,7 +93,8 @@ cdef class ClassMoves(MixtureMove):
         cdef double value
         self.begin()
         for j in range(self.term.size):
-            products, factors, fits = self.products_of(j // n), self.mixture.latent + j % n, self.fits + j * self.n_class
+            products, factors = self.products_of(j // n), self.mixture.latent + j % n
+            fits = self.fits + j * self.n_class
             for h in range(self.n_class):
                 value = products[h] * factors[h * n]
                 fits[h] = (self.linear[j] - 0.5 * self.precision[j] * value) * value
@@ -153,7 +154,8 @@ cdef class ClassMoves(MixtureMove):
         information[h * n] = fmax(information[h * n] - self.precision[j] * products[h] ** 2, self.least_information)
         pull[h * n] -= self.linear[j] * products[h]
         for h in range(self.n_class):
-            more, towards = information[h * n] + self.precision[j] * products[h] ** 2, pull[h * n] + self.linear[j] * products[h]
+            more = information[h * n] + self.precision[j] * products[h] ** 2
+            towards = pull[h * n] + self.linear[j] * products[h]
             self.odds[h] = 0.5 * (towards * towards / more - pull[h * n] * pull[h * n] / information[h * n])
             weights[h] = prior_weights[h] * sqrt(information[h * n] / more)
         lower_to_zero(self.n_class, self.odds)
@@ -201,18 +203,20 @@ cdef class ClassMoves(MixtureMove):
         cdef Py_ssize_t n = self.term.n_series, first = self.mixture.first_label[d], j, h, middle, at
         cdef Py_ssize_t n_label = self.mixture.first_label[d + 1] - first, n_factor = n_label * self.n_class
         cdef double* factors = self.mixture.factors + first * self.n_class
-        cdef double rest
+        cdef double rest, information
         self.begin()
         memcpy(self.old_factors, factors, n_factor * sizeof(double))
         memset(self.sums, 0, 2 * n_factor * sizeof(double))
         for j in range(self.term.size):
             middle, h = j // n % self.mixture.n_middle, <Py_ssize_t> self.mixture.classes[j]
             self.group[j] = self.mixture.label[d * self.mixture.n_middle + middle] - first
-            rest, at = self.mixture.product(middle, h, d) * self.mixture.latent[h * n + j % n], self.group[j] * self.n_class + h
+            rest = self.mixture.product(middle, h, d) * self.mixture.latent[h * n + j % n]
+            at = self.group[j] * self.n_class + h
             self.sums[2 * at] += self.precision[j] * rest * rest
             self.sums[2 * at + 1] += self.linear[j] * rest
         for at in range(n_factor):
-            factors[at] = self.sums[2 * at + 1] / (1 + self.sums[2 * at]) + normal(step.rng) / sqrt(1 + self.sums[2 * at])
+            information = 1 + self.sums[2 * at]
+            factors[at] = self.sums[2 * at + 1] / information + normal(step.rng) / sqrt(information)
         self.mixture.set_products()
         self.judge(n_label, step)
         for at in range(n_factor):

@@ -75,6 +75,7 @@ cdef class MixtureRidges(MixtureMove):
         cdef Py_ssize_t n = self.term.n_series, n_middle = self.mixture.n_middle, per_step = n * n_middle, i, j
         cdef double* a = self.mixture.latent
         cdef double* b = self.mixture.factors
+        cdef const double* classes = self.mixture.classes
         cdef double* common = self.verdict
         cdef double gradient = 0, precision = 0, prior = self.mixture.prior_precision(), t
         if first == second:
@@ -88,7 +89,7 @@ cdef class MixtureRidges(MixtureMove):
         for i in range(per_step):
             common[i] = a[first * n + i % n] * b[i // n * self.n_class + second]
         for j in range(self.term.size):
-            self.proposal[j] = common[j % per_step] * (self.mixture.classes[j] == first or self.mixture.classes[j] == second)
+            self.proposal[j] = common[j % per_step] * (classes[j] == first or classes[j] == second)
         self.measure(&gradient, &precision)
         if not precision > 0:
             return
@@ -118,7 +119,9 @@ cdef class MixtureRidges(MixtureMove):
         for _ in range(12):
             new_x = x + normal(step.rng) * exp(1 - 4 * uniform(step.rng))
             t = expm1(power * new_x)
-            new_density = (gradient - 0.5 * precision * t) * t + self.term.scales.log_prior(1, scale[0] * exp(new_x)) + new_x
+            new_density = (
+                (gradient - 0.5 * precision * t) * t + self.term.scales.log_prior(1, scale[0] * exp(new_x)) + new_x
+            )
             if accepts(step.rng, new_density - density):
                 x, density = new_x, new_density
         if x != 0 and self.slide(expm1(power * x), step):
@@ -163,7 +166,8 @@ cdef class MixtureRidges(MixtureMove):
         for j in range(self.term.size):
             if classes[j] == first or classes[j] == second:
                 if label == (j % n if d < 0 else self.mixture.label[d * n_middle + j // n % n_middle]):
-                    h, weights = <Py_ssize_t> classes[j], self.mixture.sticks.weights + j // (n * n_middle) * self.n_class
+                    h = <Py_ssize_t> classes[j]
+                    weights = self.mixture.sticks.weights + j // (n * n_middle) * self.n_class
                     classes[j] = first + second - h
                     total += log(weights[first + second - h] / weights[h])
         factors[first * (n if d < 0 else 1)] *= -1
@@ -172,7 +176,7 @@ cdef class MixtureRidges(MixtureMove):
         return total
 
     cdef void measure(self, double* gradient, double* precision) noexcept nogil:
-        """Add the derivatives along a change to the values, in `proposal`, whose part common to all steps is in `verdict`.
+        """Add the derivatives along the change of values in `proposal`; its part common to all steps is in `verdict`.
 
         The terms below undo what they can of that part, and `proposal` is left with the change that the data see.
         """

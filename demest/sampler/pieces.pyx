@@ -1,8 +1,8 @@
 """Refreshes long series a piece at a time.
 
 The surrogate's errors add up over a series, so a fresh draw of thousands of areas with few events each is nearly always
-refused. Standardised residuals are independent under the surrogate, so any subset of them can be drawn afresh by itself,
-and the structure need be conditioned only once for all the subsets. Given the structure, each error is judged alone.
+refused. Standardised residuals are independent under the surrogate, so any subset of them can be drawn afresh by
+itself, and the structure need be conditioned only once for them all. Given the structure, each error is judged alone.
 """
 
 from libc.math cimport exp, fmax, fmin, sqrt

@@ -48,7 +48,8 @@ cdef class SharedScales(Scales):
             return Scales.log_prior(self, i, value)
         if not value > 0:
             return -INFINITY
-        cdef double other = self.value[1 - i], total = hypot(value, other), share = ((value if i else other) / total) ** 2
+        cdef double other = self.value[1 - i], total = hypot(value, other)
+        cdef double share = ((value if i else other) / total) ** 2
         return (Scales.log_prior(self, TOTAL, total) + Scales.log_prior(self, SHARE, share)
                 + log(value * other) - 3 * log(total))
 

@@ -34,7 +34,8 @@ cdef class Sticks(Target):
         self.drift = self.keep("drift", 0.0)
         self.counts, self.weights = self.scratch(n_class * n_step), self.scratch(n_class * n_step)
         self.passing, self.precision, self.linear = self.scratch(size), self.scratch(size), self.scratch(size)
-        self.z, self.work, self.saved = self.scratch(2 * size), self.scratch(6 * n_step), self.scratch(2 * size + scales.n)
+        self.z, self.work = self.scratch(2 * size), self.scratch(6 * n_step)
+        self.saved = self.scratch(2 * size + scales.n)
 
     cdef void expand(self) noexcept nogil:
         """The surrogate, from the counts alone. Where all stop or all pass, the likelihood is far from Gaussian."""
