@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import special
+from support.mixture import MIX, N_CLASS, mixture
 from support.oracle import batch_means, gaussian_posterior, sampled_posterior, worst_error
 
 from dembase import Counts, Values
@@ -16,12 +16,9 @@ from demest.plan.model import plan_model
 # In standard errors.
 TOLERANCE = 4.5
 COORDS = {"time": ["2001", "2002", "2003"], "region": ["a", "b"], "sex": ["Female", "Male"]}
-SHAPE, N_CLASS = (3, 2, 2), 3
+SHAPE = (3, 2, 2)
 Y = np.array([[[0, 1], [4, 3]], [[1, 0], [np.nan, 5]], [[4, 2], [0, 1]]])
 EXPOSURE = np.array([1.2, 1.6])
-MIX = """Mix(components = Components(HalfT(scale = 0.8)), error = Error(scale = HalfT(scale = 0.3)), maxComponents = 3,
-    weights = Weights(mean = 0.2, sd = 0.5, damp = Damp(min = 0.3, max = 0.9),
-        scale1 = HalfT(scale = 0.5), scale2 = HalfT(scale = 1)))"""
 NOISE = "priorSD = 0.2"
 THREE = ["mean ~ time * region * sex"]
 THREE += [f"{term} ~ Zero()" for term in ("time", "sex", "time:region", "time:sex")]
@@ -40,31 +37,6 @@ CASES = {
     "three": ([*THREE, NOISE], "time:region:sex"),
     "saturated three": (THREE, "time:region:sex"),
 }
-
-
-def mixture(p, term, *others):
-    """Values as [time, *others], with a weight of 0 where a probit passes its limit."""
-
-    def drawn(*shape):
-        """Normal variates in which the values are not linear, and which are never integrated out."""
-        return p.rng.standard_normal((*shape, p.n, 1))
-
-    scale1, scale2 = p.half_t(f"{term}/scale1", 0.5), p.half_t(f"{term}/scale2", 1)
-    damp, mean = p.damp(f"{term}/damp", 0.3, 0.9), 0.2 + 0.5 * drawn()
-    p.keep(f"{term}/mean", np.exp(mean[:, 0]))
-    levels = [mean / (1 - damp) + scale2 / np.sqrt(1 - damp**2) * drawn(N_CLASS - 1)]
-    for _ in range(2):
-        levels.append(mean + damp * levels[-1] + scale2 * drawn(N_CLASS - 1))
-    probits = np.array(levels) + scale1 * drawn(3, N_CLASS - 1)
-    p.log_weight[np.abs(probits).max(axis=(0, 1, 3)) > 4] = -np.inf
-    p.keep(f"{term}/first weight", special.ndtr(probits[0, 0, :, 0]))
-    scale = p.half_t(f"{term}/scale_components", 0.8)
-    components = scale * p.normal(N_CLASS, others[0], 1)
-    if len(others) > 1:
-        components = components * scale * drawn(N_CLASS, 1, others[1])
-    shape = (3, *components.shape[1:3])
-    stops = [drawn(*shape) < probits[:, h, None, None] for h in range(2)]
-    return np.where(stops[0], components[0], np.where(stops[1], components[1], components[2]))
 
 
 def cells(case):

@@ -54,11 +54,11 @@ class Case:
     def shape(self):
         return tuple(len(LABELS[name]) for name in self.dims)
 
-    def model(self, likelihood, inverse_link):
+    def model(self, likelihood, inverse_link, **options):
         formula, *priors = self.text
         schedules = Values(inverse_link(SCHEDULES), {"age": LABELS["age"], "country": list("uvwxyz")})
         clauses = f"y ~ {likelihood.format(formula)}", "(Intercept) ~ ExchFixed(mean = 0.2, sd = 0.5)", *priors
-        return Model(*clauses, "prior_sd = 0.1", env=ENV | {"schedules": schedules})
+        return Model(*clauses, "prior_sd = 0.1", env=ENV | {"schedules": schedules}, **options)
 
     def simulate(self, rng):
         """Normal data with a standard deviation of 0.3."""
@@ -239,6 +239,11 @@ def persistent_autoregression(p):
 def second_order_under_first(p):
     above = free_autoregression(p, "time", T, 1, 1) + errors(p, "time", T, 1) + errors(p, "group", 3)
     return above + free_autoregression(p, "time:group", T, 2, 3)
+
+
+@case("copy time", "time", "time ~ DLMS(t = FALSE, scale = 0.3)")
+def dlm_by_shorthand(p):
+    return p.dlm(T, level=scale(p, "time/scale_level"), start=0, damp=p.damp("time/damp")) + errors(p, "time", T)
 
 
 @case("copy area group", "area * group", f"area:group ~ BYM2(near, scale = {H}), area ~ Zero(), group ~ Zero()")
