@@ -9,12 +9,17 @@ residuals z, and each update slices the exact density of those.
 from libc.math cimport INFINITY, M_PI, M_SQRT1_2, cos, erfc, exp, fabs, log, sin, sqrt
 from libc.string cimport memcpy, memset
 
+from demest.sampler.scales cimport FIXED
 from demest.sampler.variates cimport accepts, exponential, normal, uniform
 
 import numpy as np
 
 cdef enum:
     N_SWAP = 4
+    N_LEAP = 2
+
+# A mean of the levels that lies between the two modes of `leap`.
+cdef double WATERSHED = -0.8
 
 
 cdef inline double normal_cdf(double x) noexcept nogil:
@@ -173,6 +178,8 @@ cdef class Sticks(Target):
                 current, order[h], order[h + 1] = proposed, order[h + 1], order[h]
             else:
                 self.swap_counts(h)
+        for i in range(N_LEAP):
+            current = leap(self, order, current, step)
         self.log_marginal()
         self.drift[0] = (1 - self.scales.value[2]) * self.scales.value[3]
 
@@ -217,3 +224,42 @@ cdef class Sticks(Target):
                 share = normal_cdf(self.probit[h * self.n_step + k]) if h < self.n_class - 1 else 1
                 self.weights[k * self.n_class + h] = left * share
                 left *= 1 - share
+
+
+cdef void rotate(Sticks sticks, int* order, Py_ssize_t place, bint to_last) noexcept nogil:
+    """Move the class at `place` to the end, or the last class to `place`."""
+    cdef Py_ssize_t n = sticks.n_step, i, h, k
+    cdef double* counts = sticks.counts
+    for i in range(sticks.n_class - 1 - place):
+        h = place + i if to_last else sticks.n_class - 2 - i
+        order[h], order[h + 1] = order[h + 1], order[h]
+        for k in range(h * n, (h + 1) * n):
+            counts[k], counts[n + k] = counts[n + k], counts[k]
+    sticks.expand()
+
+
+cdef double leap(Sticks sticks, int* order, double current, Step* step) noexcept nogil:
+    """Propose to cross between the two ways in which sticks can leave most classes empty. Returns the log density.
+
+    With a high mean, the first classes take everything. With a low one, elements pass the empty classes and the last
+    takes them. Swaps of neighbours cannot lead from one to the other, since every stick between would have to change.
+    """
+    cdef double* value = sticks.scales.value
+    cdef double mean = value[3], scale = value[1], sign = -1 if mean > WATERSHED else 1
+    cdef double new_mean = mean + sign * (2.7 + 0.6 * normal(step.rng)), log_ratio = -current, stretch, proposed
+    cdef Py_ssize_t place = <Py_ssize_t> ((sticks.n_class - 1) * uniform(step.rng) ** 3)
+    if (new_mean > WATERSHED) == (mean > WATERSHED):
+        return current
+    value[3] = new_mean
+    if sticks.scales.law[1] != FIXED:
+        # Levels that must all stay low have less room to wander.
+        stretch = sign * 0.6 * uniform(step.rng)
+        value[1] *= exp(stretch)
+        log_ratio += stretch + sticks.scales.log_prior(1, value[1]) - sticks.scales.log_prior(1, scale)
+    rotate(sticks, order, place, sign < 0)
+    proposed = sticks.log_marginal()
+    if accepts(step.rng, log_ratio + proposed):
+        return proposed
+    value[3], value[1] = mean, scale
+    rotate(sticks, order, place, sign > 0)
+    return current
