@@ -10,11 +10,11 @@ import pandas as pd
 
 from demest.results.convergence import MIN_DRAWS, rhat_and_ess
 from demest.results.results import Quantity
-from demest.results.rows import Rows, pick
+from demest.results.rows import Rows, pick, row_blocks
 
 # How many elements of a variable are diagnosed, by its role. Every scale is.
 _SPREAD = {"cells": 24, "counts": 24, "effects": 8, "coefficients": 24}
-_N_PROBE = 8
+_N_PROBE = _N_DISPUTED = 8
 _ROUNDING = 1e-11
 _RARELY = 0.05
 COLUMNS = ["parameter", "ess", "rhat", "median", "lower", "upper", "group", "rarely_moves"]
@@ -30,6 +30,9 @@ def diagnose(quantities: Iterable[Quantity], n_chain: int) -> pd.DataFrame:
         if quantity.smooth:
             group += " (smooth part)"
         cells = spread(rows, _SPREAD.get(quantity.role))
+        if quantity.multimodal:
+            chosen = np.union1d(np.ravel_multi_index(cells, rows.shape[1:]), _most_disputed(rows, n_chain))
+            cells = np.unravel_index(chosen, rows.shape[1:])
         for i, draws in enumerate(np.ascontiguousarray(pick(rows, cells).T)):
             # A scale is stored only if it is unknown, so one that never moves is stuck.
             if quantity.role == "scale" or len(draws) < MIN_DRAWS * n_chain or _varies(draws, quantity.role):
@@ -64,6 +67,25 @@ def spread(rows: Rows, n: int | None) -> tuple[np.ndarray, ...]:
         moving, still = chosen[moves], chosen[~moves]
         chosen = np.sort(np.concatenate([_scattered(moving, n), _scattered(still, max(0, n - len(moving)))]))
     return np.unravel_index(chosen, shape) if shape else ()
+
+
+def _most_disputed(rows: Rows, n_chain: int) -> np.ndarray:
+    """The flat positions of the elements on whose mean, or whose spread, the halves of the chains differ most."""
+    length, size = len(rows) // n_chain, prod(rows.shape[1:])
+    half = length // 2
+    if length < MIN_DRAWS:
+        return np.zeros(0, dtype=int)
+    origin, sums = rows[:1].ravel(), np.zeros((2, 2 * n_chain, size))
+    starts = (chain * length + offset for chain in range(n_chain) for offset in (0, length - half))
+    for i, start in enumerate(starts):
+        for block in row_blocks(start, start + half, size):
+            gaps = rows[block].reshape(-1, size) - origin
+            sums[:, i] += gaps.sum(axis=0), (gaps**2).sum(axis=0)
+    with np.errstate(all="ignore"):
+        means = sums[0] / half
+        variances = np.maximum(0, sums[1] / half - means**2)
+        disputes = np.array([means.var(axis=0), np.sqrt(variances).var(axis=0)]) / variances.mean(axis=0)
+    return np.argsort(-np.nan_to_num(disputes), axis=1, kind="stable")[:, : _N_DISPUTED // 2].ravel()
 
 
 def _scattered(items: np.ndarray, n: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
 from typing import Any, ClassVar
@@ -22,6 +22,7 @@ from demest.results.imputation import Imputed
 from demest.results.paths import find
 from demest.results.rows import Computed, Rows, labelled, reordered
 from demest.results.subtotals import Divided
+from demest.spec import Mix
 
 Catalogue = dict[Path, Callable[[], Any]]
 
@@ -36,6 +37,8 @@ class Quantity:
     rows: Callable[[], Rows]
     # In a saturated model, an effect without its share of the cells' noise, which is far cheaper to diagnose.
     smooth: Callable[[], Rows] | None = None
+    # Whether chains can disagree on a few elements alone, so that a sample of the elements would not show it.
+    multimodal: bool = False
 
     def labelled(self) -> Any:
         """The draws as Counts or Values."""
@@ -230,8 +233,11 @@ class Results:
                 found[variable.path] = Quantity(variable.path, variable.role, layout, rows)
         for prefix, hierarchy in self._plan.hierarchies.items():
             effects = smooth = self._smooth_effects(prefix)
+            cells = (*prefix, "likelihood", hierarchy.outcome.name)
+            if any(isinstance(prior, Mix) for prior in hierarchy.resolved.priors.values()):
+                found[cells] = replace(found[cells], multimodal=True)
             if hierarchy.resolved.saturated:
-                effects = smooth.with_cell_noise(found[*prefix, "likelihood", hierarchy.outcome.name].rows())
+                effects = smooth.with_cell_noise(found[cells].rows())
             for term in hierarchy.terms:
                 path, rows = (*prefix, "prior", term.name), partial(effects.identified, term.dims)
                 cheaper = None if effects is smooth else partial(smooth.identified, term.dims)
