@@ -1,7 +1,8 @@
-"""What the structured priors gain or lose against the DLM, and how long BYM2 takes for many areas.
+"""What the structured priors gain or lose against the DLM, how long BYM2 takes for many areas, and how Mix mixes.
 
 python benchmarks/priors.py sweden [MODEL ...]   fit the Sweden case to 2005, and forecast 2006-2015
 python benchmarks/priors.py areas                fit simulated counts for 3,000 areas
+python benchmarks/priors.py mix [CASE ...]       fit simulated counts with a Mix prior, under several seeds
 """
 
 import argparse
@@ -13,9 +14,11 @@ import numpy as np
 import pandas as pd
 from reference_cases import CASES, PRIORS, SHARED
 from scipy.spatial import Delaunay
+from scipy.special import expit
 
 from dembase import Counts, Values, read_counts
 from demest import Model, backtest, estimate_model
+from demest.results.convergence import rhat_and_ess
 from demlife import life_expectancy
 
 HELD_OUT = 10
@@ -28,6 +31,13 @@ CHANGES = {
     "cohort": {"age:time": "Cohort()"},
     "svd": {"age:time": "SVD(schedules)"},
     "svd_spline": {"age:time": "SVD(schedules)", "age:sex": "Spline()"},
+}
+# The numbers of ages, years and regions, the exposure of a cell, and whether the two patterns vary by region.
+MIXES = {
+    "two-way": ((10, 15, 6), 2000, False),
+    "three-way": ((10, 15, 6), 2000, True),
+    "three-way-small": ((6, 10, 3), 2000, True),
+    "three-way-sparse": ((10, 15, 6), 200, True),
 }
 
 
@@ -87,10 +97,43 @@ def areas(settings: dict, n: int = 3000, n_group: int = 10) -> None:
             )
 
 
+def handover(name: str, seed: int) -> tuple[Model, Counts, Counts, np.ndarray]:
+    """Over the years, one pattern gives way to another. The last result is the true log rates."""
+    (n_age, n_time, n_region), size, by_region = MIXES[name]
+    rng, n_own = np.random.default_rng(seed), n_region if by_region else 1
+    late = rng.random((n_age, n_time, n_own)) < expit(np.linspace(-4.5, 4.5, n_time))[:, None]
+    patterns = rng.normal(0, 0.4, (2, n_age, 1, 1)) * (rng.standard_normal((2, 1, 1, n_own)) if by_region else 1)
+    truth = -3 + np.where(late, *patterns) + rng.normal(0, 0.05, (n_age, n_time, n_region))
+    coords = {"age": range(n_age), "time": range(2001, 2001 + n_time), "region": list("abcdefgh"[:n_region])}
+    formula, term = ("age * time * region", "age:time:region") if by_region else ("age * time + region", "age:time")
+    model = Model(f"y ~ Poisson(mean ~ {formula})", f"{term} ~ Mix()")
+    return model, Counts(rng.poisson(size * np.exp(truth)), coords), Counts(np.full(truth.shape, size), coords), truth
+
+
+def mix(names: list[str], settings: dict, n_seed: int = 6) -> None:
+    """Each seed gives new data. R-hat is found for every cell, to check the summary's choice of a few."""
+    warnings.filterwarnings("ignore", ".*converged")
+    for name in names or MIXES:
+        for seed in range(n_seed):
+            model, y, exposure, truth = handover(name, seed)
+            start = time.process_time()
+            fit = estimate_model(model, y, exposure, seed=seed, **settings)
+            seconds, summary = time.process_time() - start, fit.summary()
+            cells = np.log(fit.rate.to_numpy()).reshape(truth.size, settings["n_chain"], -1)
+            rhat, _ = rhat_and_ess(cells)
+            error = np.sqrt(np.mean((cells.mean(axis=(1, 2)) - truth.ravel()) ** 2))
+            print(
+                f"{name}, seed {seed}: {seconds:.0f} CPU seconds, converged: {summary.converged},",
+                f"R-hat {summary.to_frame()['rhat'].max():.2f} in the summary and {rhat.max():.2f} over all cells,",
+                f"error in log rates {error:.3f}",
+                flush=True,
+            )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["sweden", "areas"])
-    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join(CHANGES))
+    parser.add_argument("what", choices=["sweden", "areas", "mix"])
+    parser.add_argument("models", nargs="*", metavar="MODEL", help=", ".join([*CHANGES, *MIXES]))
     parser.add_argument("--shared", type=Path, default=SHARED)
     parser.add_argument("--n-sim", type=int)
     parser.add_argument("--n-chain", type=int, default=4)
@@ -98,5 +141,7 @@ if __name__ == "__main__":
     chosen = {"n_sim": arguments.n_sim, "n_chain": arguments.n_chain, "n_core": 1}
     if arguments.what == "sweden":
         sweden(arguments.models, arguments.shared, chosen)
+    elif arguments.what == "mix":
+        mix(arguments.models, chosen)
     else:
         areas(chosen)

@@ -11,6 +11,7 @@ import numpy as np
 from dembase import DemographicArray, DemographicError
 from dembase.dimension import Dimension
 from dembase.operations.compatible import repeated_to
+from demest.plan.cooling import plan_cooling
 from demest.plan.layout import Layout, element_index
 from demest.plan.outcomes import plan_outcome, refuse
 from demest.plan.plan import Path, Variable
@@ -19,6 +20,7 @@ from demest.plan.scales import fixed, scale_law
 from demest.plan.schedule import group_terms, plan_blocks
 from demest.sampler.bounds import BoundedCells
 from demest.sampler.cells import Cells
+from demest.sampler.cooling import CooledHierarchy
 from demest.sampler.hierarchy import Hierarchy
 from demest.sampler.scales import Scales
 from demest.spec import Model, Normal
@@ -216,4 +218,7 @@ class HierarchyPlan:
                 records |= own
         blocks = [block.build(cells, terms) for block in self.blocks]
         zeros = () if self.structural is None else np.flatnonzero(self.to_storage(self.structural))
-        return Hierarchy(cells, list(terms.values()), blocks, zeros), records
+        parts = cells, list(terms.values()), blocks, zeros
+        sizes = plan_cooling(self)
+        cooled = [cells.noise if name is None else terms[name].scales for name in sizes]
+        return CooledHierarchy(*parts, cooled, [*sizes.values()]) if sizes else Hierarchy(*parts), records

@@ -9,6 +9,9 @@ from scipy import special, stats
 import demest
 from dembase import Counts, DemographicError, Movements
 from demest import Components, Damp, HalfT, Mix, Model, Weights, estimate_account, estimate_counts, estimate_model
+from demest.plan.model import plan_model
+from demest.results.diagnosis import diagnose
+from demest.results.results import Quantity
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*converged")
 AGES, YEARS = [f"{age}-{age + 4}" for age in range(0, 30, 5)], [str(year) for year in range(2001, 2011)]
@@ -76,6 +79,21 @@ def test_a_default_fit_converges_and_finds_two_components():
     np.testing.assert_allclose(weights.sum(axis=1), 1)
     largest = -np.sort(-weights.mean(axis=0), axis=0).mean(axis=-1)
     assert largest[1] > 0.25 and largest[:2].sum() > 0.8
+
+
+def test_cooling_gives_a_fixed_scale_back():
+    model = Model("y ~ Poisson(mean ~ age * time + region)", "age:time ~ Mix(error = Error(scale = 0.07))")
+    chain = plan_model(model, Y, EXPOSURE).chain(np.random.SeedSequence(1))
+    chain.burn(5, 5)
+    assert chain.sampler.terms[-1].scales.state["value"][0] == 0.07
+
+
+def test_the_summary_finds_one_cell_on_which_chains_disagree():
+    draws = np.random.default_rng(0).standard_normal((400, 6, 10, 3))
+    draws[:100, 2, 7, 1] += 3
+    for multimodal in (False, True):
+        frame = diagnose([Quantity(("rate",), "cells", Y.dimensions, lambda: draws, multimodal=multimodal)], 4)
+        assert list(frame["parameter"][frame["rhat"] > 1.2]) == ["rate[10-14, 2008, b]"] * multimodal
 
 
 def test_a_forecast_follows_the_equations():

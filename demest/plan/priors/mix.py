@@ -35,6 +35,7 @@ class MixPlan(TermPlan, priors=[Mix]):
     """
 
     slowness = 3
+    needs_cooling = True
 
     def _set_up(self, model: ResolvedModel) -> None:
         prior, weights = self.prior, self.prior.weights

@@ -77,6 +77,8 @@ class TermPlan:
     is_dynamic: ClassVar[bool] = False
     # How many times longer than usual a run is by default.
     slowness = 1
+    # Whether chains must start with large errors, to keep out of minor modes: see `demest.sampler.cooling`.
+    needs_cooling: ClassVar[bool] = False
     # A subclass of Scales can derive some of `scales` from others.
     scales_type: ClassVar[type[Scales]] = Scales
 
