@@ -1,4 +1,4 @@
-"""The public interface is a promise. After changing it on purpose, `python -m tests.test_public` rewrites public.txt."""
+"""The public interface is a promise. After a deliberate change, `python -m tests.test_public` rewrites public.txt."""
 
 import inspect
 import subprocess

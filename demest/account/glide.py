@@ -27,8 +27,8 @@ _MANY = 50
 
 class _Surface(NamedTuple):
     factor: int
-    count: sparse.csr_array | None
-    size: sparse.csr_array | None
+    counts: sparse.csr_array | None
+    sizes: sparse.csr_array | None
     has_parameters: bool
 
 
@@ -70,7 +70,8 @@ class GlidePlan:
         ends[ends == OUTSIDE] = self.n_node - 1
         arcs, pool, is_in = _in_pools(network, loose)
         surface = np.searchsorted([surface.factor for surface in self.surfaces], factor[arcs])
-        self.flows = np.column_stack([ends[arcs], pool, is_in, surface, point[arcs], _earlier(network, arcs, pool, is_in)])
+        earlier = _earlier(network, arcs, pool, is_in)
+        self.flows = np.column_stack([ends[arcs], pool, is_in, surface, point[arcs], earlier])
         self.stocks = ends[_stocks_in_order(network)]
         self.elements = np.zeros(pool.max(initial=-1) + 1, dtype=np.intp)
         self.terms: list[_Term] = []

@@ -133,10 +133,10 @@ class AccountPlan(AccountModel):
         sources, free = list(self.sources.values()), limits.lower < limits.upper
         exact, kinds = limits.sums[limits.least == limits.most], [kind for kind in KINDS if kind in problem.moves]
         self.cycles = find_cycles(self.network, free, [source.observed for source in sources], exact, kinds)
-        self.sweep = SweepPlan(self.network, self.link, self.cycles)
         untied = np.bincount(exact.indices, minlength=len(free)) == 0
         self.worms = WormPlan(self.network, free & untied & ("worm" in problem.moves))
         self.ridges = RidgePlan(self.network, self.link, sources, free & ("ridge" in problem.moves))
+        self.sweep = SweepPlan(self.network, self.link, self.cycles, self.ridges.in_thin)
         shared = shares.pool_dims(self.network) if problem.share_pool else None
         self.glide = GlidePlan(self.network, self.link, sources, free & untied & ("glide" in problem.moves), shared)
         self.default_n_burnin = 250 if self.ridges.stride.size else 150

@@ -29,6 +29,9 @@ _SMALLEST = 3
 _LARGEST = 50
 # An iteration's ridges go through about this many entries of cycles for each arc of the account.
 _BUDGET = 1.5
+_MOST_VISITS = 2
+# Glides leave behind most flows of an age or region whose mean count is below this.
+_THIN = 35
 
 
 class _Term(NamedTuple):
@@ -41,10 +44,18 @@ class _Term(NamedTuple):
     size: int
 
 
+class _Slice(NamedTuple):
+    """The cycles of a family that one ridge scales. If it is among the thinnest, all its flows too."""
+
+    inside: Mask
+    thin_arcs: Index = np.zeros(0, dtype=np.intp)
+
+
 class RidgePlan:
     """Ridge r scales `cycles[first_cycle[r]:first_cycle[r + 1]]`, each by the smaller of its two `leads`.
 
     Its `shaped` entries name a term and where `shapes` has the change to its effects, and then its precision.
+    The ridges that are `is_thin`, and the flows that are `in_thin`, get rounds of their own.
     """
 
     def __init__(self, network: Network, link: LinkPlan, sources: Sequence[Source], free: Mask) -> None:
@@ -61,13 +72,15 @@ class RidgePlan:
         self.first_entry, self.entries = changes.indptr, np.column_stack([changes.indices, changes.data])
 
         cycles, shaped, shapes, self.first_shape = [], [], [np.zeros(0)], [0]
-        first = 0
+        first, is_thin, self.in_thin = 0, [], np.zeros(network.n_arcs, dtype=bool)
         for leads, slices in families:
-            for inside in slices:
+            for inside, thin_arcs in slices:
                 members = first + np.flatnonzero(inside)
                 found = list(self._shapes(link, (link.start[self.leads[members]].min(axis=1) + 0.5) @ changes[members]))
                 if found:
                     cycles.append(members)
+                    is_thin.append(len(thin_arcs) > 0)
+                    self.in_thin[thin_arcs] = True
                     for term, shape in found:
                         shaped.append((term, sum(map(len, shapes))))
                         shapes.append(shape)
@@ -77,8 +90,10 @@ class RidgePlan:
         self.cycles = np.concatenate([np.zeros(0, dtype=np.intp), *cycles])
         self.shaped, self.shapes = np.array(shaped), np.concatenate(shapes)
         self.stride = np.minimum(0.3, 1 / np.sqrt(np.diff(self.first_cycle)))
-        work = np.diff(self.first_entry)[self.cycles].sum()
-        self.chance = min(2, _BUDGET * network.n_arcs / max(work, 1))
+        # Every ridge gets the same work, since rounding holds the large ones back, and glides move those better.
+        work = np.array([np.diff(self.first_entry)[members].sum() for members in cycles])
+        self.is_thin = np.array(is_thin, dtype=bool)
+        self.visits = np.minimum(_MOST_VISITS, _BUDGET * network.n_arcs / (len(work) * work))
 
     def _shapes(self, link: LinkPlan, change: Array) -> Iterator[tuple[int, Array]]:
         """For each model, the term that best keeps up with this change to the counts, and the change to that term."""
@@ -127,7 +142,7 @@ def _terms(link: LinkPlan) -> Iterator[_Term]:
 
 def _families(
     network: Network, start: Array, sources: Sequence[Source], free: Mask
-) -> Iterator[tuple[Index, list[Mask]]]:
+) -> Iterator[tuple[Index, list[_Slice]]]:
     """The leads of sets of cycles, each with the slices of it that are to be scaled."""
     seen, loose = np.zeros(network.n_arcs, dtype=bool), free & (start >= _SMALLEST)
     for source in sources:
@@ -144,7 +159,10 @@ def _families(
             measuring = [source.model for source in sources if np.isin(source.observed.indices, leads).any()]
             every, lead = np.concatenate([ins.ravel(), outs.ravel()]), leads[:, 0]
             categories = _categories(network, measuring, node[every], start[every] * ~seen[every], start[every])
-            yield leads, [*_runs(period[lead]), *(inside[node[lead]] for inside in categories)]
+            slices = list(map(_Slice, _runs(period[lead])))
+            for inside, is_thin in _thinnest(list(categories), node[every], start[every]):
+                slices.append(_Slice(inside[node[lead]], every[inside[node[every]] & is_thin]))
+            yield leads, slices
 
     counted = np.flatnonzero(seen[network.plain["population"]].any(axis=(1, 2, 3)))
     for name, form in network.forms.items():
@@ -157,7 +175,7 @@ def _families(
                 paths.data = (start[paths.indices] < 2 * np.repeat(start[arcs], np.diff(paths.indptr)) + 20) * 1.0
                 arcs = arcs[paths.sum(axis=1) <= 1]
             if arcs.size:
-                yield np.column_stack([arcs, arcs]), list(_runs(period[arcs]))
+                yield np.column_stack([arcs, arcs]), list(map(_Slice, _runs(period[arcs])))
 
 
 def _opposites(network: Network) -> Iterator[tuple[Index, Index]]:
@@ -189,6 +207,14 @@ def _runs(period: Index) -> Iterator[Mask]:
             if (key := inside.tobytes()) not in seen:
                 seen.add(key)
                 yield inside
+
+
+def _thinnest(categories: list[Mask], nodes: Index, counts: Array) -> Iterator[tuple[Mask, bool]]:
+    """Each category, and whether it is thin. The thin ones have at most a third of the flows."""
+    sizes = np.array([inside[nodes].sum() for inside in categories])
+    means = np.array([counts @ inside[nodes] for inside in categories]) / np.maximum(sizes, 1)
+    for inside, mean in zip(categories, means, strict=True):
+        yield inside, mean < _THIN and sizes[means <= mean].sum() <= len(nodes) / 3
 
 
 def _categories(

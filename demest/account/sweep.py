@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from dembase.accounts.ledger import Mask
 from demest import spec
 from demest.account.network import EXPOSURE_FLOOR, Network
 from demest.account.worms import WormPlan
@@ -24,7 +25,7 @@ class SweepPlan:
     The Poisson system models are left to a `Tally`, which lets all the series of a cohort share one exposure.
     """
 
-    def __init__(self, network: Network, link: LinkPlan, cycles: sparse.csr_array) -> None:
+    def __init__(self, network: Network, link: LinkPlan, cycles: sparse.csr_array, in_thin: Mask) -> None:
         n_arcs, n_exposures = network.n_arcs, network.sixths.shape[0]
         self.step, self.n_exposures = network.grid.step, n_exposures
         self.tallied: dict[int, np.ndarray] = {}
@@ -55,12 +56,14 @@ class SweepPlan:
         is_origin = np.isin(np.arange(n_arcs), network.origins) * 1
         whole = (abs(cycles) @ is_origin == 1) & (abs(cycles) @ (1 - (self.is_stock | is_origin)) == 0)
         self.reach = np.where(whole, 2, span > 0.2).astype(np.intc)
+        self.is_thin = abs(cycles) @ in_thin.astype(np.intc) > 0
 
     def build(self, link: Link, ridges: Ridges, glide: Glide, worms: WormPlan) -> AccountSampler:
         unit, floor = self.step / 6, EXPOSURE_FLOOR * self.step
         tally = Tally(link, self.tallied, self.exposure, self.n_exposures, unit, floor, self.is_size)
         effort = Effort(self.first, self.entries, self.is_stock, self.reach)
-        return AccountSampler(link, tally, effort, ridges, glide, Worms(link, tally, worms, *self.of_arcs))
+        walks = Worms(link, tally, worms, *self.of_arcs)
+        return AccountSampler(link, tally, effort, ridges, glide, walks, self.is_thin)
 
 
 def _in_parts(changes: sparse.csr_array, starts: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,8 @@ cdef class Ridges(Part):
     cdef const int* first_shape  # of each ridge
     cdef const Entry* shaped     # for each shape, its shift and its place in `shapes`
     cdef const double* shapes
-    cdef double chance
+    cdef const double* visits
+    cdef const int* is_thin
     cdef double* stride
     cdef double* n_tuned
     cdef double* fraction
@@ -24,6 +25,6 @@ cdef class Ridges(Part):
     cdef Point* old_points
     cdef int* old_places
 
-    cdef void run(self, Step* step) noexcept nogil
+    cdef void run(self, bint thin_only, Step* step) noexcept nogil
     cdef bint move(self, Py_ssize_t ridge, double distance, Step* step) noexcept nogil
     cdef double tilt(self, Py_ssize_t cycle) noexcept nogil

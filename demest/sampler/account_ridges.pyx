@@ -17,7 +17,8 @@ cdef class Ridges(Part):
     """See `demest.account.ridges.RidgePlan`. Moves take place while the link is open."""
 
     def __init__(self, Link link, shifts, plan):
-        self.link, self.n_ridge, self.chance = link, len(plan.stride), plan.chance
+        self.link, self.n_ridge, self.visits = link, len(plan.stride), self.hold(plan.visits)
+        self.is_thin = self.hold_index(plan.is_thin)
         self.shifts, self.n_shift = self.hold_objects(shifts), len(shifts)
         self.first_cycle, self.cycles = self.hold_index(plan.first_cycle), self.hold_index(plan.cycles)
         self.first_entry, self.entries = self.hold_index(plan.first_entry), <const Entry*> self.hold_index(plan.entries)
@@ -28,12 +29,12 @@ cdef class Ridges(Part):
         n_point = link.n_point if self.n_ridge else 0
         self.old_points, self.old_places = <Point*> self.scratch(n_point * sizeof(Point) // 8), <int*> self.scratch(n_point)
 
-    cdef void run(self, Step* step) noexcept nogil:
+    cdef void run(self, bint thin_only, Step* step) noexcept nogil:
         cdef Py_ssize_t i
         cdef double due = uniform(step.rng), distance
         cdef bint accepted
         for i in range(self.n_ridge):
-            due += self.chance
+            due += self.is_thin[i] if thin_only else self.visits[i]
             while due >= 1:
                 due -= 1
                 # Steps of about one size go further than normal ones (Yang and Rodriguez, 2013).

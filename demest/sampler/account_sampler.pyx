@@ -18,6 +18,7 @@ from demest.sampler.variates cimport uniform
 cdef enum:
     N_SETTLING = 3
     N_ROUND = 2  # in an iteration, since a draw takes much more memory than it takes time
+    N_THIN_ROUND = 4
 
 # A logistic distribution of this scale is close to a standard normal.
 cdef double LOGISTIC = 0.57
@@ -32,7 +33,11 @@ cdef struct Proposal:
 
 
 cdef class AccountSampler(Sampler):
-    """Cycle c has the `entries` from `first[3 c]` on: those for arcs, for exposures, and for the link's points."""
+    """Cycle c has the `entries` from `first[3 c]` on: those for arcs, for exposures, and for the link's points.
+
+    Where flows are too small to glide, a level moves only by turns of ridges and cycles. So each round is followed by a
+    few more for the thin ridges, and for the cycles that are `is_thin`.
+    """
 
     cdef readonly Link link
     cdef readonly Effort effort
@@ -42,8 +47,11 @@ cdef class AccountSampler(Sampler):
     cdef Tally tally
     cdef const int* first
     cdef const Entry* entries
+    cdef const int* is_thin
+    cdef bint has_thin
 
-    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Glide glide, Worms worms):
+    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Glide glide, Worms worms, is_thin):
+        self.is_thin, self.has_thin = self.hold_index(is_thin), is_thin.any()
         self.link, self.tally, self.effort = link, tally, effort
         self.ridges, self.glide, self.worms = ridges, glide, worms
         self.first, self.entries = effort.first, effort.entries
@@ -76,18 +84,21 @@ cdef class AccountSampler(Sampler):
         self.link.discard()
         return 0
 
-    cdef void sweep(self, Step* step) noexcept nogil:
+    cdef void sweep(self, bint thin_only, Step* step) noexcept nogil:
         """Closes the link, which must be open. Cycles are chosen by systematic sampling."""
         cdef Py_ssize_t cycle
         cdef double due = uniform(step.rng), sent
         cdef double* tried = self.effort.tried
         cdef double* moved = self.effort.moved
-        self.ridges.run(step)
-        if step.rate > 0:
+        self.ridges.run(thin_only, step)
+        if step.rate > 0 and not thin_only:
             self.worms.learn()
         self.tally.load(step)
-        self.worms.run(step)
+        if not thin_only:
+            self.worms.run(step)
         for cycle in range(self.effort.n_cycle):
+            if thin_only and not self.is_thin[cycle]:
+                continue
             due += self.effort.visits[cycle]
             while due >= 1:
                 due -= 1
@@ -102,7 +113,7 @@ cdef class AccountSampler(Sampler):
         self.link.start(step)
         for _ in range(N_SETTLING):
             self.link.open()
-            self.sweep(step)
+            self.sweep(False, step)
 
     cdef void iterate(self, Step* step) noexcept nogil:
         cdef int i
@@ -110,7 +121,10 @@ cdef class AccountSampler(Sampler):
             self.link.open()
             if i == 0:
                 self.glide.run(step)
-            self.sweep(step)
+            self.sweep(False, step)
+            for _ in range(N_THIN_ROUND if self.has_thin else 0):
+                self.link.open()
+                self.sweep(True, step)
             self.link.update_models(step)
             if step.rate > 0:
                 self.effort.learn()

@@ -11,9 +11,7 @@ from demest.sampler.glide_surfaces cimport Surface
 from demest.sampler.variates cimport accepts, uniform
 
 cdef enum:
-    XX = 20
-import os
-cdef int FEWEST_STEPS = int(os.environ.get("STEPS", 20))
+    FEWEST_STEPS = 20  # and up to three times as many
 
 # Each step has three stages, split so as to keep the energy in many dimensions (Blanes, Casas and Sanz-Serna, 2014).
 cdef double KICK = 0.11888, DRIFT = 0.29619
@@ -90,7 +88,6 @@ cdef class Glide(Part):
             self.success[0] += 0.5 * step.rate * (accepted - self.success[0])
             chance = exp(fmin(0, change + FORGIVEN)) if change > -100 else 0
             self.stride[0] = fmax(SHORTEST, fmin(LONGEST, self.stride[0] * exp(3 * step.rate * (chance - AIM))))
-        DEBUG(change, stride, self.flows.n)
         return accepted
 
     cdef void find_slopes(self) noexcept nogil:
@@ -130,9 +127,3 @@ cdef class Glide(Part):
         for k in range(self.n_part):
             total += (<Coordinates> self.coordinates[k]).energy()
         return total
-
-from libc.stdio cimport fprintf, stderr
-from libc.stdlib cimport getenv
-cdef void DEBUG(double change, double stride, long n) noexcept nogil:
-    if getenv("GLIDE"):
-        fprintf(stderr, "G %.2f %.3f %ld\n", change, stride, n)

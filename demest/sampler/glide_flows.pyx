@@ -23,10 +23,9 @@ cdef enum:
 
 # Rounding a flow of variance v adds noise to the log density, with a variance in proportion to 1 / v^2. The smallest
 # flows stay behind, so that the sum of those is within this.
-import os
-cdef double POWER = float(os.environ.get("POWER", 0))
-cdef double ROUNDING = float(os.environ.get("ROUND", 12))
-cdef double LEAST_VARIANCE = 2
+cdef double ROUNDING = 4, LEAST_VARIANCE = 2
+# Data narrow a flow by its stiffness, but rounding along cohorts hides most of that. This power was found by trial.
+cdef double FELT = 0.3
 
 
 cdef class Flows(Coordinates):
@@ -60,7 +59,7 @@ cdef class Flows(Coordinates):
             self.expected[i] += rate * (size * base + 1 - self.expected[i])
             self.level[i] += rate * (size + 1 / base - self.level[i])
             self.noise[i] += rate * (1 / self.expected[i] + spread * spread - self.noise[i])
-            variance[i] = self.noise[i] * self.expected[i] * self.expected[i] / fmax(1, self.stiffness[i]) ** POWER
+            variance[i] = self.noise[i] * self.expected[i] * self.expected[i] / fmax(1, self.stiffness[i]) ** FELT
         while total > ROUNDING:
             total, least = 0, 1.15 * least
             for i in range(self.n_candidate):

@@ -11,10 +11,9 @@ import numpy as np
 
 # With all else held, a parameter would swing at this frequency. It is above that of the counts, so that parameters
 # travel far along their ridges.
-import os
-cdef double FREQUENCY = float(os.environ.get("FREQ", 1.5))
+cdef double FREQUENCY = 1.5
 # A scale shares its direction with few others, and so can swing faster.
-cdef double LONE = float(os.environ.get("LONE", 4))
+cdef double LONE = 4
 cdef double NUDGED = 1.0001
 
 

@@ -20,6 +20,7 @@ cdef class Surface(Part):
     cdef double spread, slope_spread  # the slope is in the log of the spread
     cdef double* count
     cdef double* size
+    cdef double* first_mean
     cdef double* mean
     cdef double* base
     cdef double* slope_count

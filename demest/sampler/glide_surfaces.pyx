@@ -24,7 +24,7 @@ cdef class Surface(Part):
         self.count, self.size = self.scratch(self.n), self.scratch(self.n)
         self.mean, self.base = self.scratch(self.n), self.scratch(self.n)
         self.slope_count, self.slope_size = self.scratch(self.n), self.scratch(self.n)
-        self.slope_mean = self.scratch(self.n)
+        self.first_mean, self.slope_mean = self.scratch(self.n), self.scratch(self.n)
 
     cdef Rows hold_rows(self, matrix):
         if matrix is None:
@@ -37,14 +37,13 @@ cdef class Surface(Part):
         for i in range(self.n):
             self.count[i], self.size[i] = self.points[i].count, self.points[i].size
             self.mean[i], self.base[i] = self.points[i].mean, self.points[i].base
+        memcpy(self.first_mean, self.mean, self.n * sizeof(double))
 
     cdef void learn(self, double rate) noexcept nogil:
         pass
 
     cdef void reset_means(self) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.n):
-            self.mean[i] = self.points[i].mean
+        memcpy(self.mean, self.first_mean, self.n * sizeof(double))
 
     cdef void set_bases(self) noexcept nogil:
         kernels().exp(self.n, self.mean, self.base)

@@ -6,7 +6,7 @@ from scipy import stats
 from support.tiny_accounts import counts
 
 from dembase import Movements
-from demest import Model
+from demest import Model, estimate_account, load
 from demest.account.plan import AccountPlan, Problem
 
 PEOPLE = Model("population ~ Poisson(mean ~ 1)", "(Intercept) ~ ExchFixed(mean = 4.1, sd = 1e-6)", prior_sd=0)
@@ -158,3 +158,55 @@ def test_without_data_a_shared_pool_glides_through_its_priors(gamma):
         expected += [(lambda d, side=side: quantile(d, side), 0.5)]
         expected += [(lambda d, side=side: d[side, "prior", "region"] ** 2, 0.04)]
     check(Problem(account, models, [], {}, **options), expected)
+
+
+@pytest.mark.parametrize("gamma", [False, True])
+def test_without_data_a_large_interaction_glides_with_its_scale_through_their_prior(gamma):
+    regions, years = [f"Region {name}" for name in "ABCDEFGHIJ"], range(2001, 2006)
+    layout = {"region": regions, "sex": ["Female", "Male"]}
+    account = Movements(
+        counts(10**5, **layout, time=[2000, *years]), entries={"ins": counts(150, **layout, time=years)}
+    )
+    law = "Poisson(mean ~ region * time, use_expose = FALSE" + ", variation = Gamma(median = 300)" * gamma + ")"
+    priors = ["(Intercept) ~ ExchFixed(mean = 5, sd = 0.1)", "region ~ Zero()", "time ~ Zero()"]
+    priors += ["region:time ~ Exch(error = Error(scale = HalfT(scale = 0.2)))", *["prior_sd = 0.05"] * (not gamma)]
+    options = {"update_initial_popn": False, "use_prior_popn": False, "moves": ["glide"]}
+
+    def scale(draws):
+        return draws["ins", "hyper", "region:time", "scale_error"]
+
+    expected = [
+        (lambda d: (stats.t.cdf(scale(d) / 0.2, 7) - 0.5) / (0.999 - 0.5), 0.5),
+        (lambda d: (d["ins", "prior", "region:time"].reshape(4000, -1) / scale(d)[:, None]) ** 2, 1),
+    ]
+    check(Problem(account, [PEOPLE, Model(f"ins ~ {law}", *priors)], [], {}, **options), expected)
+
+
+def unmeasured():
+    """Flows without data or exposure, whose posterior is their prior. Those of one region start out thin."""
+    regions, years = ["North", "South", "West"], range(2001, 2005)
+    flows = counts(np.repeat([[20], [60], [60]], 4, axis=1), region=regions, time=years)
+    people = counts(10**5, region=regions, time=[2000, *years])
+    priors = "(Intercept) ~ ExchFixed(mean = 3, sd = 0.1)", "region ~ ExchFixed(sd = 0.2)", "prior_sd = 0.1"
+    models = [Model(f"{name} ~ Poisson(mean ~ region, use_expose = FALSE)", *priors) for name in ("ins", "outs")]
+    account = Movements(people, entries={"ins": flows}, exits={"outs": flows})
+    return {"account": account, "system_models": [PEOPLE, *models], "data_models": [], "datasets": {}}
+
+
+def test_the_extra_rounds_for_thin_flows_keep_the_posterior():
+    moves = [move for move in Problem.moves if move != "glide"]
+    problem = Problem(**unmeasured(), update_initial_popn=False, use_prior_popn=False, moves=moves)
+    is_thin = AccountPlan(problem).sweep.is_thin
+    assert is_thin.any() and not is_thin.all()
+    expected = [(lambda d, name=name: d[name,], np.exp(3 + 0.06 / 2)) for name in ("ins", "outs")]
+    check(problem, [*expected, (lambda d: d["ins", "prior", "region"][:, 0] ** 2, 0.04)])
+
+
+@pytest.mark.filterwarnings("ignore::dembase.DemographicWarning")
+def test_a_saved_fit_with_loose_flows_continues_as_one_longer_run(tmp_path):
+    options = {"use_prior_popn": False, "n_burnin": 30, "n_chain": 2, "seed": 1}
+    estimate_account(**unmeasured(), n_sim=10, **options).save(tmp_path / "fit.nc")
+    continued = load(tmp_path / "fit.nc").continue_estimation(n_sim=10)
+    whole = estimate_account(**unmeasured(), n_sim=20, **options)
+    for path in ("account/ins", "system_models/outs/likelihood/count"):
+        np.testing.assert_array_equal(continued.fetch(path).to_numpy(), whole.fetch(path).to_numpy())
