@@ -168,7 +168,7 @@ cdef class Flows(Coordinates):
         cdef Flow* flow
         cdef Pool* pool
         cdef Py_ssize_t i
-        cdef double by_log, by_root, by_spread = 0
+        cdef double by_log, by_root
         if self.slack is not None:
             self.slack.sum_slopes()
         for i in range(self.n_pool):

@@ -115,7 +115,7 @@ cdef class GammaSurface(PoissonSurface):
     """The negative binomial. Digamma(x) is taken as log(x - 1/2) + (x - 1/2)^-2 / 24."""
 
     cdef void differentiate(self) noexcept nogil:
-        cdef double shape = 1 / (self.spread * self.spread), floor = self.floor, size, expected, inverse, both, total
+        cdef double shape = 1 / (self.spread * self.spread), floor = self.floor, size, both, total
         cdef Py_ssize_t n = self.n, i
         cdef const double* count = self.count
         cdef const double* sizes = self.size

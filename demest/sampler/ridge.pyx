@@ -16,8 +16,6 @@ from demest.sampler.table_data cimport hand_over
 from demest.sampler.term cimport Term
 from demest.sampler.variates cimport normal, uniform
 
-import numpy as np
-
 # A parent follows a shape as its posterior mean would, were its data this many times as strong.
 cdef double FIRMNESS = 30
 
