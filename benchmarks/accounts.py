@@ -7,7 +7,7 @@ paper    A simulated account shaped like that of Bryant and Graham (2013), with 
 moves    Effective draws for each CPU second on Greenland, beside the sampler restricted to the papers' one move.
 scaling  The cost of an iteration as the simulated account gains regions.
 
-All times are CPU seconds, and include planning and burn-in. The longest case takes about half an hour.
+All times are CPU seconds, and include planning and burn-in. The longest case takes over half an hour.
 """
 
 import argparse
