@@ -213,7 +213,8 @@ class AccountPlan(AccountModel):
         for name in self.network.forms:
             arcs = self.network.series[name].arcs
             records["account", name] = link.state["counts"][arcs.min() : arcs.max() + 1]
-        sampler = self.sweep.build(link, self.ridges.build(link), self.glide.build(link), self.worms)
+        ridges_glide = bool(np.isin(self.ridges.leads, self.glide.flows[:, 0]).all())
+        sampler = self.sweep.build(link, self.ridges.build(link), self.glide.build(link), self.worms, ridges_glide)
         return Chain(sampler, records, seed)
 
 

@@ -58,12 +58,12 @@ class SweepPlan:
         self.reach = np.where(whole, 2, span > 0.2).astype(np.intc)
         self.is_thin = abs(cycles) @ in_thin.astype(np.intc) > 0
 
-    def build(self, link: Link, ridges: Ridges, glide: Glide, worms: WormPlan) -> AccountSampler:
+    def build(self, link: Link, ridges: Ridges, glide: Glide, worms: WormPlan, ridges_glide: bool) -> AccountSampler:
         unit, floor = self.step / 6, EXPOSURE_FLOOR * self.step
         tally = Tally(link, self.tallied, self.exposure, self.n_exposures, unit, floor, self.is_size)
         effort = Effort(self.first, self.entries, self.is_stock, self.reach)
         walks = Worms(link, tally, worms, *self.of_arcs)
-        return AccountSampler(link, tally, effort, ridges, glide, walks, self.is_thin)
+        return AccountSampler(link, tally, effort, ridges, glide, walks, self.is_thin, ridges_glide)
 
 
 def _in_parts(changes: sparse.csr_array, starts: list[int]) -> tuple[np.ndarray, np.ndarray]:

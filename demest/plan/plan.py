@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 Path = tuple[str, ...]
 
 # Raised whenever a change to the samplers alters the meaning of their saved state.
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ cdef class Effort(Part):
     cdef const int* is_stock
     cdef const int* reach
     cdef double* bids
+    cdef double* is_gliding  # for each arc; the sampler sets it
 
     cdef void learn(self) noexcept nogil
     cdef void share_out(self) noexcept nogil

@@ -2,7 +2,7 @@
 
 Most cycles pass through some well-measured count, and hardly move. So every arc has a budget of work, which it shares
 among its cycles by how far they move for their cost. A stock has one budget for each reach of cycle, as short cycles
-are cheap and move far but never shift a whole cohort.
+are cheap and move far but never shift a whole cohort. Flows that glide give most of their budget to the others.
 """
 
 from libc.math cimport fmax, fmin, sqrt
@@ -16,7 +16,7 @@ cdef enum:
 
 # Work is counted in entries, and a visit costs this many besides its own.
 cdef double OVERHEAD = 6
-cdef double BUDGET = 10
+cdef double BUDGET = 10, GIVEN_UP = 0.7
 cdef double FEWEST = 0.02, MOST = 4
 
 
@@ -29,7 +29,7 @@ cdef class Effort(Part):
         self.is_stock, self.reach = self.hold_index(is_stock), self.hold_index(reach)
         self.visits, self.n_learnt = self.keep("visits", np.zeros(self.n_cycle)), self.keep("n_learnt", 0)
         self.tried, self.moved = self.keep("tried", np.zeros(self.n_cycle)), self.keep("moved", np.zeros(self.n_cycle))
-        self.bids = self.scratch(N_REACH * self.n_arc)
+        self.bids, self.is_gliding = self.scratch(N_REACH * self.n_arc), self.scratch(self.n_arc)
         self.share_out()
 
     cdef void learn(self) noexcept nogil:
@@ -43,7 +43,11 @@ cdef class Effort(Part):
 
     cdef void share_out(self) noexcept nogil:
         cdef Py_ssize_t cycle, k, arc
-        cdef double work
+        cdef double work, budget, n_gliding = 0, n_other = 0
+        for arc in range(self.n_arc):
+            n_gliding += self.is_gliding[arc]
+            n_other += not (self.is_gliding[arc] or self.is_stock[arc])
+        cdef double gained = GIVEN_UP * fmin(1, n_gliding / fmax(1, n_other))
         memset(self.bids, 0, N_REACH * self.n_arc * sizeof(double))
         for cycle in range(self.n_cycle):
             # A cycle that has hardly been tried gets the benefit of the doubt.
@@ -55,7 +59,8 @@ cdef class Effort(Part):
             work = 0
             for k in range(self.first[3 * cycle], self.first[3 * cycle + 1]):
                 arc = self.entries[k].index
-                work += BUDGET / self.bids[N_REACH * arc + self.is_stock[arc] * self.reach[cycle]]
+                budget = 1 if self.is_stock[arc] else 1 - GIVEN_UP if self.is_gliding[arc] else 1 + gained
+                work += BUDGET * budget / self.bids[N_REACH * arc + self.is_stock[arc] * self.reach[cycle]]
             self.visits[cycle] = fmin(MOST, fmax(FEWEST, work * self.visits[cycle] / cost(self, cycle)))
 
 

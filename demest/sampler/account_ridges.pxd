@@ -25,6 +25,6 @@ cdef class Ridges(Part):
     cdef Point* old_points
     cdef int* old_places
 
-    cdef void run(self, bint thin_only, Step* step) noexcept nogil
+    cdef void run(self, bint thin_only, double share, Step* step) noexcept nogil
     cdef bint move(self, Py_ssize_t ridge, double distance, Step* step) noexcept nogil
     cdef double tilt(self, Py_ssize_t cycle) noexcept nogil

@@ -29,12 +29,13 @@ cdef class Ridges(Part):
         n_point = link.n_point if self.n_ridge else 0
         self.old_points, self.old_places = <Point*> self.scratch(n_point * sizeof(Point) // 8), <int*> self.scratch(n_point)
 
-    cdef void run(self, bint thin_only, Step* step) noexcept nogil:
+    cdef void run(self, bint thin_only, double share, Step* step) noexcept nogil:
+        """Each ridge gets this share of its visits."""
         cdef Py_ssize_t i
         cdef double due = uniform(step.rng), distance
         cdef bint accepted
         for i in range(self.n_ridge):
-            due += self.is_thin[i] if thin_only else self.visits[i]
+            due += share * (self.is_thin[i] if thin_only else self.visits[i])
             while due >= 1:
                 due -= 1
                 # Steps of about one size go further than normal ones (Yang and Rodriguez, 2013).

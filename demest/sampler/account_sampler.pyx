@@ -20,6 +20,7 @@ cdef enum:
     N_ROUND = 2  # in an iteration, since a draw takes much more memory than it takes time
     N_THIN_ROUND = 4
 
+cdef double RIDGES_BESIDE_GLIDES = 0.1
 # A logistic distribution of this scale is close to a standard normal.
 cdef double LOGISTIC = 0.57
 # At this scale one proposal in fourteen is not 0.
@@ -35,8 +36,9 @@ cdef struct Proposal:
 cdef class AccountSampler(Sampler):
     """Cycle c has the `entries` from `first[3 c]` on: those for arcs, for exposures, and for the link's points.
 
-    Where flows are too small to glide, a level moves only by turns of ridges and cycles. So each round is followed by a
-    few more for the thin ridges, and for the cycles that are `is_thin`.
+    Where flows do not glide, a level moves only by turns of ridges and cycles. So each round is followed by a few more
+    for the thin ridges, and for the cycles that are `is_thin`. Thorough glides take the place of those, and of most
+    ridges, if `ridges_glide`.
     """
 
     cdef readonly Link link
@@ -48,9 +50,11 @@ cdef class AccountSampler(Sampler):
     cdef const int* first
     cdef const Entry* entries
     cdef const int* is_thin
-    cdef bint has_thin
+    cdef bint has_thin, ridges_glide
 
-    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Glide glide, Worms worms, is_thin):
+    def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Glide glide, Worms worms, is_thin,
+                 bint ridges_glide):
+        self.ridges_glide = ridges_glide
         self.is_thin, self.has_thin = self.hold_index(is_thin), is_thin.any()
         self.link, self.tally, self.effort = link, tally, effort
         self.ridges, self.glide, self.worms = ridges, glide, worms
@@ -84,13 +88,16 @@ cdef class AccountSampler(Sampler):
         self.link.discard()
         return 0
 
+    cdef bint glides_suffice(self) noexcept nogil:
+        return self.ridges_glide and self.glide.is_thorough()
+
     cdef void sweep(self, bint thin_only, Step* step) noexcept nogil:
         """Closes the link, which must be open. Cycles are chosen by systematic sampling."""
         cdef Py_ssize_t cycle
         cdef double due = uniform(step.rng), sent
         cdef double* tried = self.effort.tried
         cdef double* moved = self.effort.moved
-        self.ridges.run(thin_only, step)
+        self.ridges.run(thin_only, RIDGES_BESIDE_GLIDES if self.glides_suffice() else 1, step)
         if step.rate > 0 and not thin_only:
             self.worms.learn()
         self.tally.load(step)
@@ -119,14 +126,15 @@ cdef class AccountSampler(Sampler):
         cdef int i
         for i in range(N_ROUND):
             self.link.open()
-            if i == 0:
+            if i == 0 or self.glides_suffice():
                 self.glide.run(step)
             self.sweep(False, step)
-            for _ in range(N_THIN_ROUND if self.has_thin else 0):
+            for _ in range(N_THIN_ROUND if self.has_thin and not self.glides_suffice() else 0):
                 self.link.open()
                 self.sweep(True, step)
             self.link.update_models(step)
             if step.rate > 0:
+                self.glide.mark(self.effort.is_gliding)
                 self.effort.learn()
 
     cdef void prepare_draw(self, Step* step) noexcept nogil:

@@ -50,15 +50,20 @@ cdef double log_factorial(double x, double log_of_x_and_a_half) noexcept nogil:
             - inverse * (1 / 24. - square * (7 / 2880. - square * (31 / 40320.))))
 
 
+cdef inline double quick_log1p(double x) noexcept nogil:
+    """libm's log is several times as fast as its log1p, and loses at most two digits here."""
+    return log(1 + x) if x > 0.01 else log1p(x)
+
+
 cdef void negative_binomial(Point* point, double count, double size, double shape, double rate) noexcept nogil:
     """A Poisson count whose own rate is gamma with this shape and mean, less the constant log Gamma(shape)."""
     cdef double expected = size * rate, both = count + shape, log_both = log(both - 0.5) if both > 1 else -0.7
-    cdef double log_odds = -log1p(shape / expected) if expected > 0 else -INFINITY
+    cdef double log_odds = -quick_log1p(shape / expected) if expected > 0 else -INFINITY
     if count != point.count:
         point.log_count = log(count + 0.5)
     point.count, point.size = count, size
     point.density = (log_factorial(both - 1, log_both) - log_factorial(count, point.log_count)
-                     - shape * log1p(expected / shape) + (count * log_odds if count > 0 else 0))
+                     - shape * quick_log1p(expected / shape) + (count * log_odds if count > 0 else 0))
     point.slope_mean = (count - expected) * shape / (shape + expected)
     point.slope_count = log_both - point.log_count + fmax(log_odds, -30)
     point.slope_size = point.slope_mean / size if size > 0 else -rate

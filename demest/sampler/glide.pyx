@@ -6,28 +6,32 @@ The path runs through counts that are not whole. Its end is rounded, and judged 
 from libc.math cimport INFINITY, exp, fmax, fmin, isfinite
 from libc.string cimport memset
 
-from demest.sampler.glide_parameters cimport Coordinates
-from demest.sampler.glide_surfaces cimport Surface
+from demest.sampler.glide_parameters cimport Coordinates, Table
+from demest.sampler.glide_surfaces cimport Sums, Surface
+from demest.sampler.kernels cimport kernels
 from demest.sampler.variates cimport accepts, uniform
 
 cdef enum:
-    FEWEST_STEPS = 20  # and up to three times as many
+    FEWEST_STEPS = 15  # and up to three times as many
 
 # Each step has three stages, split so as to keep the energy in many dimensions (Blanes, Casas and Sanz-Serna, 2014).
 cdef double KICK = 0.11888, DRIFT = 0.29619
-cdef double SHORTEST = 0.05, LONGEST = 1
+cdef double SHORTEST = 0.1, LONGEST = 1
 # The stride is tuned on the chance of success with this much energy forgiven, as no stride would help the rounding.
-cdef double FORGIVEN = 2, AIM = 0.85
+cdef double FORGIVEN = 1.5, AIM = 0.87
 
 
 cdef class Glide(Part):
     """Moves take place while the link is open."""
 
-    def __init__(self, Link link, surfaces, Flows flows, parameters):
-        self.link, self.flows, self.n_surface, self.n_part = link, flows, len(surfaces), 1 + len(parameters)
-        self.surfaces, self.coordinates = self.hold_objects(surfaces), self.hold_objects([flows, *parameters])
+    def __init__(self, Link link, sums, surfaces, tables, Flows flows, Rounding rounding, parameters):
+        self.link, self.flows, self.rounding = link, flows, rounding
+        self.sums, self.n_sums = self.hold_objects(sums), len(sums)
+        self.surfaces, self.n_surface = self.hold_objects(surfaces), len(surfaces)
+        self.tables, self.n_table = self.hold_objects(tables), len(tables)
+        self.coordinates, self.n_part = self.hold_objects([flows, *parameters]), 1 + len(parameters)
         self.parts += [*surfaces, flows, *parameters]
-        self.stride, self.success = self.keep("stride", 4 * SHORTEST), self.keep("success", 1)
+        self.stride, self.success = self.keep("stride", 2 * SHORTEST), self.keep("success", 1)
         self.n_learnt = self.keep("n_learnt", 0)
 
     cdef void run(self, Step* step) noexcept nogil:
@@ -40,11 +44,24 @@ cdef class Glide(Part):
         for k in range(self.n_surface):
             (<Surface> self.surfaces[k]).begin()
         self.flows.gather()
+        self.rounding.gather()
         if self.flows.n and self.attempt(step):
             for k in range(self.n_surface):
                 (<Surface> self.surfaces[k]).commit()
             self.link.close()
             self.link.open()
+
+    cdef bint is_thorough(self) noexcept nogil:
+        """Whether glides often succeed, and leave hardly any flows behind."""
+        cdef double n_chosen = kernels().sum(self.flows.n_candidate, self.flows.is_chosen)
+        return n_chosen > 0.99 * self.flows.n_candidate and self.success[0] > 0.25
+
+    cdef void mark(self, double* is_gliding) noexcept nogil:
+        """Put 1 at the arcs that glide, if glides are thorough, and 0 at all others."""
+        cdef Py_ssize_t i
+        memset(is_gliding, 0, self.link.n * sizeof(double))
+        for i in range(self.flows.n_candidate if self.is_thorough() else 0):
+            is_gliding[self.flows.candidates[i].arc] = self.flows.is_chosen[i]
 
     cdef void learn(self, Step* step) noexcept nogil:
         cdef double rate = step.rate if self.n_learnt[0] else 1
@@ -53,13 +70,16 @@ cdef class Glide(Part):
         for k in range(self.n_surface):
             (<Surface> self.surfaces[k]).learn(rate)
             (<Surface> self.surfaces[k]).begin()
-        self.flows.choose(rate)
+        self.flows.learn_usual(rate)
+        self.rounding.choose()
 
     cdef bint attempt(self, Step* step) noexcept nogil:
         cdef Py_ssize_t n_step = FEWEST_STEPS + <Py_ssize_t> (2 * FEWEST_STEPS * uniform(step.rng)), k
-        cdef double stride = self.stride[0] * (0.9 + 0.2 * uniform(step.rng)), change, chance
+        # Some states are stable only at a shorter stride than most.
+        cdef double stride = self.stride[0] * (0.7 + 0.4 * uniform(step.rng)), change, chance
         self.find_slopes()
-        change = -self.flows.loosen(step)
+        change = -self.rounding.loosen(step)
+        self.flows.draw_shifts(step)
         for k in range(self.n_part):
             (<Coordinates> self.coordinates[k]).launch(step)
         self.find_forces()
@@ -70,11 +90,10 @@ cdef class Glide(Part):
             self.advance((0.5 - KICK) * stride, DRIFT * stride)
         self.advance(KICK * stride, 0)
         change -= self.own_energy()
-        self.flows.round()
+        self.rounding.round()
         if isfinite(change) and self.flows.is_allowed():
             self.find_slopes()
-            self.flows.set_tilts()
-            change += self.flows.log_fractions()
+            change += self.rounding.log_density()
             for k in range(self.n_surface):
                 change += (<Surface> self.surfaces[k]).log_ratio()
         else:
@@ -87,30 +106,40 @@ cdef class Glide(Part):
         if step.rate > 0:
             self.success[0] += 0.5 * step.rate * (accepted - self.success[0])
             chance = exp(fmin(0, change + FORGIVEN)) if change > -100 else 0
-            self.stride[0] = fmax(SHORTEST, fmin(LONGEST, self.stride[0] * exp(3 * step.rate * (chance - AIM))))
+            self.stride[0] = fmax(SHORTEST, fmin(LONGEST, self.stride[0] * exp(2 * step.rate * (chance - AIM))))
         return accepted
 
     cdef void find_slopes(self) noexcept nogil:
         cdef Py_ssize_t k
-        memset(self.flows.slopes, 0, self.link.n * sizeof(double))
+        for k in range(self.n_sums):
+            (<Sums> self.sums[k]).gather(self.flows.counts)
         for k in range(self.n_surface):
-            (<Surface> self.surfaces[k]).move(self.flows.counts)
-            (<Surface> self.surfaces[k]).pull(self.flows.slopes)
+            (<Surface> self.surfaces[k]).differentiate()
+        memset(self.flows.slopes, 0, self.link.n * sizeof(double))
+        for k in range(self.n_sums):
+            (<Sums> self.sums[k]).scatter(self.flows.slopes)
         self.flows.carry_back()
 
     cdef void find_forces(self) noexcept nogil:
         cdef Py_ssize_t k
+        for k in range(self.n_table):
+            (<Table> self.tables[k]).clear()
+        for k in range(1, self.n_part):
+            (<Coordinates> self.coordinates[k]).place()
         for k in range(self.n_surface):
             if (<Surface> self.surfaces[k]).has_parameters:
                 (<Surface> self.surfaces[k]).reset_means()
-        for k in range(1, self.n_part):
-            (<Coordinates> self.coordinates[k]).place()
+        for k in range(self.n_table):
+            (<Table> self.tables[k]).add_to_points()
         for k in range(self.n_surface):
             if (<Surface> self.surfaces[k]).has_parameters:
                 (<Surface> self.surfaces[k]).set_bases()
         self.flows.place()
         self.find_slopes()
-        for k in range(self.n_part):
+        self.flows.pull()
+        for k in range(self.n_table):
+            (<Table> self.tables[k]).sum_slopes()
+        for k in range(1, self.n_part):
             (<Coordinates> self.coordinates[k]).pull()
 
     cdef void advance(self, double kick, double drift) noexcept nogil:

@@ -1,31 +1,27 @@
 """Flows as coordinates of a glide, measured against their own models, so that they follow when those models move.
 
-A flow with coordinate w has count + 1 = level * rate * (1 + sd w / 2)^2, where sd^2 = 1 / usual count + spread^2. The
-stocks follow. A pool's ins are then scaled to match its outs. The log of that factor goes into the pool's free effect
-if it has one, and otherwise it is an auxiliary normal variable.
+A flow's value is its count plus a half. At coordinate w it is level * rate * soft(1 + sd w / 2)^2, where
+sd^2 = 1 / expected value + spread^2, and soft(x) = (x + sqrt(x^2 + softness)) / 2 keeps it above zero without a wall.
+Were sd held at its usual size, a rate could go only as far as the hundreds of flows that it scales would let it.
 
-Counts are made continuous by adding fractions, which lean as the density does, and are rounded at the end. In a pool,
-the fractions belong to running totals of outs less ins, so that rounding keeps it balanced. The totals run along
-cohorts too, so that fractions do not pile up in the stocks, which a census may know to within a few people.
+The stocks follow. A pool's ins are then scaled to match its outs. The log of that factor goes into the pool's free
+effect if it has one, and otherwise it is an auxiliary normal variable.
 """
 
-from libc.math cimport INFINITY, NAN, exp, expm1, fabs, fmax, fmin, log, log1p, rint, sqrt
+from libc.math cimport exp, fmax, fmin, log, sqrt
 from libc.string cimport memcpy, memset
 
 from demest.sampler.glide_surfaces cimport Surface
-from demest.sampler.variates cimport normal, uniform
+from demest.sampler.kernels cimport kernels
+from demest.sampler.variates cimport normal
 
 import numpy as np
 
 cdef enum:
-    # The columns of `candidates`. The first three are also those of `stocks`.
-    ARC, TAIL, HEAD, POOL, IS_IN, SURFACE, POINT, EARLIER, N_COLUMN
+    ARC, TAIL, HEAD  # the columns of `stocks`
 
-# Rounding a flow of variance v adds noise to the log density, with a variance in proportion to 1 / v^2. The smallest
-# flows stay behind, so that the sum of those is within this.
-cdef double ROUNDING = 4, LEAST_VARIANCE = 2
-# Data narrow a flow by its stiffness, but rounding along cohorts hides most of that. This power was found by trial.
-cdef double FELT = 0.3
+# The softness, times the usual value. The map then bends within the first person.
+cdef double SOFT = 1
 
 
 cdef class Flows(Coordinates):
@@ -33,245 +29,226 @@ cdef class Flows(Coordinates):
 
     def __init__(self, Link link, surfaces, plan, Effects slack):
         cdef Py_ssize_t n = len(plan.flows)
-        self.link, self.slack, self.surfaces = link, slack, self.hold_objects(surfaces)
+        self.link, self.slack, self.surfaces, self.n_surface = link, slack, self.hold_objects(surfaces), len(surfaces)
         self.n_candidate, self.n_pool, self.n_node, self.n_stock = n, len(plan.elements), plan.n_node, len(plan.stocks)
-        self.candidates, self.stocks = self.hold_index(plan.flows), self.hold_index(plan.stocks)
+        self.candidates, self.stocks = <const Candidate*> self.hold_index(plan.flows), self.hold_index(plan.stocks)
         self.elements = self.hold_index(plan.elements)
         self.allocate(n, n, 1)
-        self.level, self.expected = self.keep("level", np.zeros(n)), self.keep("expected", np.zeros(n))
-        self.noise, self.is_chosen = self.keep("noise", np.zeros(n)), self.keep("is_chosen", np.zeros(n))
-        self.listed_at = <int*> self.scratch(n // 2 + 1)
-        self.flows = <Flow*> self.scratch(n * sizeof(Flow) // 8)
-        self.pools = <Pool*> self.scratch(self.n_pool * sizeof(Pool) // 8)
+        self.usual = <Usual*> self.keep("usual", np.zeros(n * sizeof(Usual) // 8))
+        self.is_chosen = self.keep("is_chosen", np.zeros(n))
+        self.listed_at, self.first = <int*> self.scratch(n), <int*> self.scratch(self.n_surface + 1)
+        self.flows = <Candidate*> self.scratch(n * sizeof(Candidate) // 8)
+        self.level, self.poisson, self.sd, self.value = self.scratch(n), self.scratch(n), self.scratch(n), self.scratch(n)
+        self.root, self.reach, self.slope = self.scratch(n), self.scratch(n), self.scratch(n)
+        self.softness, self.by_log, self.by_variance = self.scratch(n), self.scratch(n), self.scratch(n)
+        self.guides, self.one = <Guide*> self.scratch(n * sizeof(Guide) // 8), 1
+        self.pools = <Pool*> self.scratch((self.n_pool + 1) * sizeof(Pool) // 8)
+        self.shift, self.by_side = self.scratch(self.n_pool + 1), self.scratch(2 * self.n_pool + 2)
         self.counts, self.slopes, self.at_node = self.scratch(link.n), self.scratch(link.n), self.scratch(self.n_node)
 
-    cdef void choose(self, double rate) noexcept nogil:
-        """Learn the constants of the map, and which flows are large enough. The surfaces must have begun."""
-        cdef const int* row
+    cdef void learn_usual(self, double rate) noexcept nogil:
+        """The surfaces must have begun."""
+        cdef Usual* usual
         cdef void* surface
         cdef Py_ssize_t i
-        cdef double size, base, spread, least = LEAST_VARIANCE, total = INFINITY
-        cdef double* variance = self.force
+        cdef double size, base
         for i in range(self.n_candidate):
-            row = self.candidates + N_COLUMN * i
-            surface, spread = self.surfaces[row[<int> SURFACE]], (<Surface> self.surfaces[row[<int> SURFACE]]).spread
-            size, base = (<Surface> surface).size[row[<int> POINT]], (<Surface> surface).base[row[<int> POINT]]
-            self.expected[i] += rate * (size * base + 1 - self.expected[i])
-            self.level[i] += rate * (size + 1 / base - self.level[i])
-            self.noise[i] += rate * (1 / self.expected[i] + spread * spread - self.noise[i])
-            variance[i] = self.noise[i] * self.expected[i] * self.expected[i] / fmax(1, self.stiffness[i]) ** FELT
-        while total > ROUNDING:
-            total, least = 0, 1.15 * least
-            for i in range(self.n_candidate):
-                self.is_chosen[i] = variance[i] >= least
-                total += 1 / (variance[i] * variance[i]) if variance[i] >= least else 0
+            usual, surface = self.usual + i, self.surfaces[self.candidates[i].surface]
+            size = (<Surface> surface).size[self.candidates[i].point]
+            base = (<Surface> surface).base[self.candidates[i].point]
+            usual.expected += rate * (size * base + 0.5 - usual.expected)
+            usual.level += rate * (size + 0.5 / base - usual.level)
+            usual.noise += rate * (1 / usual.expected + (<Surface> surface).spread ** 2 - usual.noise)
+            usual.guided += rate * (self.guide_of(i).rate[0] / (size * base + 0.5) - usual.guided)
+
+    cdef Guide guide_of(self, Py_ssize_t i) noexcept nogil:
+        if self.candidates[i].guide < 0:
+            return Guide(&self.one, &self.unused, self.usual[i].guided)
+        cdef const Candidate* guide = self.candidates + self.candidates[i].guide
+        cdef void* surface = self.surfaces[guide.surface]
+        return Guide((<Surface> surface).base + guide.point, (<Surface> surface).slope_mean + guide.point,
+                     self.usual[i].guided)
 
     cdef void gather(self) noexcept nogil:
-        """List the flows that glide, and set the counts to the link's. A pool with no ins to scale stays behind."""
-        cdef const int* row
-        cdef Flow* flow
-        cdef void* surface
+        """List the flows that glide, and set the counts to the link's."""
         cdef Py_ssize_t i, k
-        for k in range(self.n_pool):
-            self.pools[k] = Pool(self.elements[k], 0, 0, 0, 0, 0, 0)
-        for i in range(self.n_candidate):
-            row = self.candidates + N_COLUMN * i
-            if self.is_chosen[i] and row[<int> IS_IN]:
-                self.pools[row[<int> POOL]].total += 1 / self.noise[i]
         self.n = 0
+        memset(self.first, 0, (self.n_surface + 1) * sizeof(int))
         for i in range(self.n_candidate):
-            row, flow = self.candidates + N_COLUMN * i, self.flows + self.n
-            self.listed_at[i] = -1
-            if not self.is_chosen[i] or row[<int> POOL] >= 0 and self.pools[row[<int> POOL]].total == 0:
-                continue
-            surface, k = self.surfaces[row[<int> SURFACE]], row[<int> POINT]
-            flow.place, flow.arc, flow.tail, flow.head = i, row[<int> ARC], row[<int> TAIL], row[<int> HEAD]
-            flow.pool, flow.is_in, flow.is_last = row[<int> POOL], row[<int> IS_IN], row[<int> POOL] >= 0
-            self.listed_at[i], flow.earlier = self.n, -1
-            if row[<int> EARLIER] >= 0:
-                flow.earlier = self.listed_at[row[<int> EARLIER]]
-            flow.level, flow.noise = self.level[i], 1 / self.expected[i]
-            flow.base, flow.slope_mean = (<Surface> surface).base + k, (<Surface> surface).slope_mean + k
-            flow.spread, flow.slope_spread = &(<Surface> surface).spread, &(<Surface> surface).slope_spread
-            if self.n and self.flows[self.n - 1].pool == flow.pool:
-                self.flows[self.n - 1].is_last = False
-            self.mass[self.n] = fmax(1, self.stiffness[i])
-            self.n += 1
+            self.listed_at[i] = self.n if self.is_chosen[i] else -1
+            if self.is_chosen[i]:
+                self.flows[self.n], self.level[self.n] = self.candidates[i], self.usual[i].level
+                self.softness[self.n], self.mass[self.n] = SOFT / self.usual[i].expected, fmax(1, self.stiffness[i])
+                self.guides[self.n] = self.guide_of(i)
+                self.first[self.candidates[i].surface + 1] += 1
+                self.n += 1
+        for k in range(self.n_surface):
+            self.first[k + 1] += self.first[k]
         memcpy(self.counts, self.link.counts, self.link.n * sizeof(double))
 
-    cdef double loosen(self, Step* step) noexcept nogil:
-        """Draw the fractions, given the slopes at the whole counts, and set `position`. Returns `log_fractions`."""
-        cdef Flow* flow
+    cdef void draw_shifts(self, Step* step) noexcept nogil:
+        """Describe the pools as they stand. A shift that goes into a free effect starts at 0."""
+        cdef const Candidate* flow
         cdef Pool* pool
         cdef Py_ssize_t i
-        cdef double own, before = 0
+        memset(self.pools, 0, (self.n_pool + 1) * sizeof(Pool))
+        memset(self.shift, 0, self.n_pool * sizeof(double))
+        for i in range(self.n_candidate):
+            flow = self.candidates + i
+            if self.is_chosen[i]:
+                self.pools[flow.side >> 1].balance += (self.link.counts[flow.arc] + 0.5) * (1 if flow.side & 1 else -1)
+                self.pools[flow.side >> 1].total += (flow.side & 1) / self.usual[i].noise
         for i in range(self.n_pool):
             pool = self.pools + i
             if self.slack is not None:
-                pool.centre = -self.slack.term.error[pool.element]
-                pool.variance = self.slack.term.scales.value[0] ** 2 * self.slack.term.relative[pool.element]
+                pool.centre = -self.slack.term.error[self.elements[i]]
+                pool.variance = self.slack.term.scales.value[0] ** 2 * self.slack.term.relative[self.elements[i]]
             elif pool.total:
                 pool.variance = 1 / pool.total
-                pool.shift = sqrt(pool.variance) * normal(step.rng)
-            pool.total = 0
-        self.set_tilts()
-        for i in range(self.n):
-            flow = self.flows + i
-            flow.fraction = 0 if flow.is_last else log1p(uniform(step.rng) * expm1(flow.tilt)) / flow.tilt - 0.5
-            own = flow.fraction - taken_back(self.flows, flow)
-            flow.value = self.counts[flow.arc] + 1 + (before - own if flow.is_in else own - before)
-            flow.sd, before = sqrt(flow.noise + flow.spread[0] * flow.spread[0]), own * (flow.pool >= 0)
-            flow.root = sqrt(flow.value / (flow.level * flow.base[0]))
-            if flow.pool >= 0:
-                pool = self.pools + flow.pool
-                pool.balance += self.counts[flow.arc] + 1 if flow.is_in else -self.counts[flow.arc] - 1
-                if flow.is_in:
-                    pool.total += flow.value
-                    flow.root *= exp(-0.5 * pool.shift) if pool.shift else 1
-            self.position[i] = 2 * (flow.root - 1) / flow.sd
-        return self.log_fractions()
+                self.shift[i] = sqrt(pool.variance) * normal(step.rng)
+
+    cdef void begin(self) noexcept nogil:
+        """From the values and the shifts."""
+        cdef const double* base
+        cdef Py_ssize_t i, k, side
+        cdef double soft, spread
+        for k in range(self.n_surface):
+            base, spread = (<Surface> self.surfaces[k]).base, (<Surface> self.surfaces[k]).spread
+            for i in range(self.first[k], self.first[k + 1]):
+                side, soft = self.flows[i].side, sqrt(self.value[i] / (self.level[i] * base[self.flows[i].point]))
+                if side & 1 and self.slack is None:
+                    soft *= exp(-0.5 * self.shift[side >> 1])
+                self.position[i] = 2 * (soft - 0.25 * self.softness[i] / soft - 1)
+                self.position[i] /= sqrt(self.guides[i].guided / self.guides[i].rate[0] + spread * spread)
 
     cdef void place(self) noexcept nogil:
-        cdef Flow* flow
-        cdef Pool* pool
-        cdef Py_ssize_t i, j, first = 0
-        cdef double ins = 0, outs = 0, factor
+        cdef const Candidate* flows = self.flows
+        cdef double* value = self.value
+        cdef double* counts = self.counts
+        cdef double* by_side = self.by_side
+        cdef const double* base
+        cdef Py_ssize_t i, k, first
+        memset(by_side, 0, (2 * self.n_pool + 2) * sizeof(double))
         for i in range(self.n):
-            flow = self.flows + i
-            flow.sd = sqrt(flow.noise + flow.spread[0] * flow.spread[0])
-            flow.root = 1 + 0.5 * flow.sd * self.position[i]
-            flow.value = flow.level * flow.base[0] * flow.root * flow.root if flow.root > 0 else NAN
-            self.counts[flow.arc] = flow.value - 1
-            if flow.pool < 0:
-                first = i + 1
-                continue
-            ins, outs = ins + flow.is_in * flow.value, outs + (not flow.is_in) * flow.value
-            if flow.is_last:
-                pool = self.pools + flow.pool
-                pool.total = outs + pool.balance
-                factor = pool.total / ins
-                pool.shift = log(factor)
-                for j in range(first, i + 1):
-                    if self.flows[j].is_in:
-                        self.flows[j].value *= factor
-                        self.counts[self.flows[j].arc] = self.flows[j].value - 1
-                ins, outs, first = 0, 0, i + 1
+            self.poisson[i] = self.guides[i].guided / self.guides[i].rate[0]
+        for k in range(self.n_surface):
+            first, base = self.first[k], (<Surface> self.surfaces[k]).base
+            kernels().flow_sizes(self.first[k + 1] - first, (<Surface> self.surfaces[k]).spread, self.position + first,
+                                 self.poisson + first, self.softness + first, self.level + first, self.sd + first,
+                                 self.root + first, self.reach + first, value + first)
+            for i in range(first, self.first[k + 1]):
+                value[i] *= base[flows[i].point]
+                by_side[flows[i].side] += value[i]
+        self.scale_ins()
+        for i in range(self.n):
+            value[i] *= by_side[flows[i].side]
+            counts[flows[i].arc] = value[i] - 0.5
+        self.carry()
+
+    cdef void scale_ins(self) noexcept nogil:
+        """Turn `by_side` from the sum of each side into the factor that it needs, and set the shifts."""
+        cdef double* by_side = self.by_side
+        cdef Py_ssize_t i
+        for i in range(self.n_pool):
+            self.shift[i] = 1
+            if self.pools[i].total:
+                self.pools[i].total = by_side[2 * i] + self.pools[i].balance
+                self.shift[i] = self.pools[i].total / by_side[2 * i + 1]
+            by_side[2 * i], by_side[2 * i + 1] = 1, self.shift[i]
+        by_side[2 * self.n_pool] = 1
+        kernels().log(self.n_pool, self.shift, self.shift)
         if self.slack is not None:
             for i in range(self.n_pool):
-                self.slack.change[self.pools[i].element] = self.pools[i].shift
-            self.slack.add_to_points()
-            self.slack.surface.set_bases()
-        self.carry()
+                self.slack.change[self.elements[i]] = self.shift[i]
+            self.slack.table.clear()
+            self.slack.add_to_table()
+            self.slack.table.add_to_points()
+            self.slack.table.surface.set_bases()
 
     cdef void pull(self) noexcept nogil:
         """Also pass on to the surfaces the slopes that their parameters have through the flows."""
-        cdef Flow* flow
-        cdef Pool* pool
-        cdef Py_ssize_t i
-        cdef double by_log, by_root
+        cdef const Candidate* flows = self.flows
+        cdef const double* value = self.value
+        cdef double* by_log = self.by_log
+        cdef double* by_side = self.by_side
+        cdef double* slope_mean
+        cdef double* slope_spread
+        cdef const Pool* pool
+        cdef Py_ssize_t i, k, first, n
+        cdef double by_shift, spread
+        memset(by_side, 0, (2 * self.n_pool + 2) * sizeof(double))
+        for i in range(self.n):
+            by_log[i] = self.slope[i] * value[i] + 1
+            by_side[flows[i].side] += by_log[i]
         if self.slack is not None:
+            self.slack.table.sum_slopes()
             self.slack.sum_slopes()
         for i in range(self.n_pool):
             pool = self.pools + i
             if pool.total:
-                pool.slope = (pool.centre - pool.shift) / pool.variance
-                pool.slope += self.slack.slope[pool.element] if self.slack is not None else 0
+                by_shift = by_side[2 * i + 1] + (pool.centre - self.shift[i]) / pool.variance
+                by_shift += self.slack.slope[self.elements[i]] if self.slack is not None else 0
+                by_side[2 * i], by_side[2 * i + 1] = (by_shift - 1) / pool.total, -by_shift / pool.total
+        by_side[2 * self.n_pool] = 0
+        for k in range(self.n_surface):
+            first, n = self.first[k], self.first[k + 1] - self.first[k]
+            slope_mean, spread = (<Surface> self.surfaces[k]).slope_mean, (<Surface> self.surfaces[k]).spread
+            for i in range(first, first + n):
+                by_log[i] += by_side[flows[i].side] * value[i]
+                slope_mean[flows[i].point] += by_log[i]
+            kernels().flow_forces(n, self.position + first, self.sd + first, self.root + first, self.reach + first,
+                                  by_log + first, self.force + first, self.squares + first, self.by_variance + first)
+            slope_spread = &(<Surface> self.surfaces[k]).slope_spread
+            slope_spread[0] += 2 * spread * spread * kernels().sum(n, self.by_variance + first)
         for i in range(self.n):
-            if self.flows[i].is_in:
-                self.pools[self.flows[i].pool].slope += self.flows[i].slope * self.flows[i].value + 1
-        for i in range(self.n):
-            flow = self.flows + i
-            by_log = flow.slope * flow.value + 1
-            if flow.pool >= 0:
-                pool = self.pools + flow.pool
-                by_log += (-pool.slope if flow.is_in else pool.slope - 1) * flow.value / pool.total
-            by_root = (by_log - 0.5) * flow.sd / flow.root
-            self.force[i] = by_root
-            self.squares[flow.place] += by_root * by_root
-            flow.slope_mean[0] += by_log
-            flow.slope_spread[0] += (by_root * self.position[i] + 1) * (flow.spread[0] / flow.sd) ** 2
+            self.guides[i].slope[0] -= self.poisson[i] * self.by_variance[i]
 
     cdef double log_density(self) noexcept nogil:
         cdef const Pool* pool
-        cdef double total = 0
         cdef Py_ssize_t i
         for i in range(self.n):
-            total += log(self.flows[i].value * self.flows[i].sd / self.flows[i].root)
+            self.by_log[i] = self.value[i] * self.sd[i] / self.reach[i]
+        kernels().log(self.n, self.by_log, self.by_log)
+        cdef double total = kernels().sum(self.n, self.by_log)
         for i in range(self.n_pool):
             pool = self.pools + i
             if pool.total:
-                total -= log(pool.total) + 0.5 * (pool.shift - pool.centre) ** 2 / pool.variance
+                total -= log(pool.total) + 0.5 * (self.shift[i] - pool.centre) ** 2 / pool.variance
         return total
-
-    cdef void round(self) noexcept nogil:
-        cdef Flow* flow
-        cdef Py_ssize_t i
-        cdef double running = 0, before = 0, whole
-        for i in range(self.n):
-            flow = self.flows + i
-            running += (flow.value - 1 - self.link.counts[flow.arc]) * (-1 if flow.is_in else 1)
-            flow.fraction = 0 if flow.is_last else running + taken_back(self.flows, flow)
-            whole = rint(flow.fraction)
-            flow.fraction -= whole
-            self.counts[flow.arc] = self.link.counts[flow.arc] + (whole - before) * (-1 if flow.is_in else 1)
-            before = whole
-            if flow.is_last or flow.pool < 0:
-                running = before = 0
-        self.carry()
-
-    cdef double log_fractions(self) noexcept nogil:
-        cdef double total = 0, tilt
-        cdef Py_ssize_t i
-        for i in range(self.n):
-            if not self.flows[i].is_last:
-                tilt = self.flows[i].tilt
-                total += tilt * (self.flows[i].fraction + 0.5) - log(expm1(tilt) / tilt)
-        return total
-
-    cdef void set_tilts(self) noexcept nogil:
-        """The slope of the log density in each fraction, from the slopes at the whole counts."""
-        cdef Flow* flow
-        cdef Py_ssize_t i
-        for i in range(self.n):
-            flow = self.flows + i
-            flow.tilt = -flow.slope if flow.is_in else flow.slope
-            if flow.pool >= 0 and not flow.is_last:
-                flow.tilt += flow[1].slope if flow[1].is_in else -flow[1].slope
-            if flow.earlier >= 0 and not flow.is_last:
-                self.flows[flow.earlier].tilt -= flow.tilt
-        for i in range(self.n):
-            flow = self.flows + i
-            flow.tilt = fmax(-3, fmin(3, flow.tilt)) if fabs(flow.tilt) > 1e-12 else 1e-12
 
     cdef void carry(self) noexcept nogil:
         """Set the stocks from the flows."""
+        cdef const Candidate* flows = self.flows
         cdef const double* before = self.link.counts
+        cdef double* counts = self.counts
+        cdef double* at_node = self.at_node
         cdef const int* stock
         cdef double change
         cdef Py_ssize_t i
-        memset(self.at_node, 0, self.n_node * sizeof(double))
+        memset(at_node, 0, self.n_node * sizeof(double))
         for i in range(self.n):
-            change = self.counts[self.flows[i].arc] - before[self.flows[i].arc]
-            self.at_node[self.flows[i].head] += change
-            self.at_node[self.flows[i].tail] -= change
+            change = counts[flows[i].arc] - before[flows[i].arc]
+            at_node[flows[i].head] += change
+            at_node[flows[i].tail] -= change
         for i in range(self.n_stock):
             stock = self.stocks + 3 * i
-            change = self.at_node[stock[<int> TAIL]]
-            self.counts[stock[<int> ARC]] = before[stock[<int> ARC]] + change
-            self.at_node[stock[<int> HEAD]] += change
+            change = at_node[stock[<int> TAIL]]
+            counts[stock[<int> ARC]] = before[stock[<int> ARC]] + change
+            at_node[stock[<int> HEAD]] += change
 
     cdef void carry_back(self) noexcept nogil:
         """Give each flow its own slope plus those of the stocks that follow it."""
+        cdef const Candidate* flows = self.flows
+        cdef const double* slopes = self.slopes
+        cdef double* at_node = self.at_node
         cdef const int* stock
-        cdef Flow* flow
         cdef Py_ssize_t i
-        memset(self.at_node, 0, self.n_node * sizeof(double))
+        memset(at_node, 0, self.n_node * sizeof(double))
         for i in range(self.n_stock - 1, -1, -1):
             stock = self.stocks + 3 * i
-            self.at_node[stock[<int> TAIL]] = self.slopes[stock[<int> ARC]] + self.at_node[stock[<int> HEAD]]
+            at_node[stock[<int> TAIL]] = slopes[stock[<int> ARC]] + at_node[stock[<int> HEAD]]
         for i in range(self.n):
-            flow = self.flows + i
-            flow.slope = self.slopes[flow.arc] + self.at_node[flow.head] - self.at_node[flow.tail]
+            self.slope[i] = slopes[flows[i].arc] + at_node[flows[i].head] - at_node[flows[i].tail]
 
     cdef bint is_allowed(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -288,11 +265,8 @@ cdef class Flows(Coordinates):
             self.slack.add_to_errors()
 
     cdef void learn(self, double rate, double n_pull) noexcept nogil:
-        cdef Py_ssize_t i, j
-        for i in range(self.n):
-            j = self.flows[i].place
-            self.stiffness[j] += rate * (fmin(self.squares[j] / n_pull, 10 * self.stiffness[j]) - self.stiffness[j])
-
-
-cdef inline double taken_back(const Flow* flows, const Flow* flow) noexcept nogil:
-    return flows[flow.earlier].fraction if flow.earlier >= 0 and not flow.is_last else 0
+        cdef Py_ssize_t j
+        for j in range(self.n_candidate):
+            if self.listed_at[j] >= 0:
+                self.stiffness[j] += rate * (fmin(self.squares[self.listed_at[j]] / n_pull, 10 * self.stiffness[j])
+                                             - self.stiffness[j])

@@ -26,16 +26,28 @@ cdef class Coordinates(Part):
     cdef void learn(self, double rate, double n_pull) noexcept nogil
 
 
-cdef class Effects(Part):
+cdef class Table(Part):
     cdef Surface surface
-    cdef Cells cells
-    cdef Term term
-    cdef const int* of_cell
+    cdef Py_ssize_t n
     cdef const int* of_point
     cdef double* change
     cdef double* slope
 
+    cdef void clear(self) noexcept nogil
     cdef void add_to_points(self) noexcept nogil
+    cdef void sum_slopes(self) noexcept nogil
+
+
+cdef class Effects(Part):
+    cdef Table table
+    cdef Cells cells
+    cdef Term term
+    cdef const int* of_cell
+    cdef const int* of_entry
+    cdef double* change
+    cdef double* slope
+
+    cdef void add_to_table(self) noexcept nogil
     cdef void sum_slopes(self) noexcept nogil
     cdef void add_to_cells(self) noexcept nogil
     cdef void add_to_errors(self) noexcept nogil

@@ -11,7 +11,9 @@ import numpy as np
 
 # With all else held, a parameter would swing at this frequency. It is above that of the counts, so that parameters
 # travel far along their ridges.
-cdef double FREQUENCY = 1.5
+cdef double FREQUENCY = 3
+# The errors of large terms are many, and would add more to the error in the energy.
+cdef double MANY = 1.5
 # A scale shares its direction with few others, and so can swing faster.
 cdef double LONE = 4
 cdef double NUDGED = 1.0001
@@ -33,10 +35,14 @@ cdef class Coordinates(Part):
             self.momentum[j] = sqrt(self.mass[j]) * normal(step.rng)
 
     cdef void advance(self, double kick, double drift) noexcept nogil:
+        cdef double* momentum = self.momentum
+        cdef double* position = self.position
+        cdef const double* force = self.force
+        cdef const double* mass = self.mass
         cdef Py_ssize_t j
         for j in range(self.n):
-            self.momentum[j] += kick * self.force[j]
-            self.position[j] += drift * self.momentum[j] / self.mass[j]
+            momentum[j] += kick * force[j]
+            position[j] += drift * momentum[j] / mass[j]
 
     cdef double energy(self) noexcept nogil:
         cdef double total = 0
@@ -68,14 +74,15 @@ cdef class Coordinates(Part):
             self.stiffness[j] += rate * (fmin(self.squares[j] / n_pull, 10 * self.stiffness[j]) - self.stiffness[j])
 
 
-cdef class Effects(Part):
-    """A `change` to the effects of the term at this place in a model. Each cell and point has one element."""
+cdef class Table(Part):
+    """A `change` to the means of a surface, by `n` entries. Small terms share one, to save passes over the points."""
 
-    def __init__(self, Surface surface, place, of_cell, of_point):
-        cdef Follower model = surface.factor
-        self.surface, self.cells, self.term = surface, model.hierarchy.cells, model.hierarchy.terms[place]
-        self.of_cell, self.of_point = self.hold_index(of_cell), self.hold_index(of_point)
-        self.change, self.slope = self.scratch(self.term.size), self.scratch(self.term.size)
+    def __init__(self, Surface surface, of_point, Py_ssize_t n):
+        self.surface, self.of_point, self.n = surface, self.hold_index(of_point), n
+        self.change, self.slope = self.scratch(n), self.scratch(n)
+
+    cdef void clear(self) noexcept nogil:
+        memset(self.change, 0, self.n * sizeof(double))
 
     cdef void add_to_points(self) noexcept nogil:
         cdef double* mean = self.surface.mean
@@ -84,15 +91,38 @@ cdef class Effects(Part):
             mean[i] += self.change[self.of_point[i]]
 
     cdef void sum_slopes(self) noexcept nogil:
-        cdef const double* slope_mean = self.surface.slope_mean
-        cdef Py_ssize_t i, n = self.surface.n
-        cdef double total = 0
-        memset(self.slope, 0, self.term.size * sizeof(double))
-        for i in range(n):
-            total += slope_mean[i]
-            if i == n - 1 or self.of_point[i + 1] != self.of_point[i]:
-                self.slope[self.of_point[i]] += total
-                total = 0
+        sum_by(self.surface.n, self.surface.slope_mean, self.of_point, self.n, self.slope)
+
+
+cdef void sum_by(Py_ssize_t n, const double* x, const int* group, Py_ssize_t n_group, double* out) noexcept nogil:
+    """Neighbours are often in one group, and each addition would wait for the last. So four stretches take turns."""
+    cdef Py_ssize_t quarter = n // 4, i, k
+    memset(out, 0, n_group * sizeof(double))
+    for i in range(quarter):
+        for k in range(4):
+            out[group[k * quarter + i]] += x[k * quarter + i]
+    for i in range(4 * quarter, n):
+        out[group[i]] += x[i]
+
+
+cdef class Effects(Part):
+    """A `change` to the effects of the term at this place in a model. Each cell and table entry has one element."""
+
+    def __init__(self, Table table, place, of_cell, of_entry):
+        cdef Follower model = table.surface.factor
+        self.table, self.cells, self.term = table, model.hierarchy.cells, model.hierarchy.terms[place]
+        self.of_cell, self.of_entry = self.hold_index(of_cell), self.hold_index(of_entry)
+        self.change, self.slope = self.scratch(self.term.size), self.scratch(self.term.size)
+
+    cdef void add_to_table(self) noexcept nogil:
+        cdef double* entries = self.table.change
+        cdef Py_ssize_t i
+        for i in range(self.table.n):
+            entries[i] += self.change[self.of_entry[i]]
+
+    cdef void sum_slopes(self) noexcept nogil:
+        """From those of the table."""
+        sum_by(self.table.n, self.table.slope, self.of_entry, self.term.size, self.slope)
 
     cdef void add_to_cells(self) noexcept nogil:
         cdef double* mean = self.cells.all.mean
@@ -146,7 +176,7 @@ cdef class TermCoordinates(Coordinates):
         self.term.restore(self.position)
         for j in range(self.term.size):
             self.effects.change[j] = self.term.effect[j] - self.first[j]
-        self.effects.add_to_points()
+        self.effects.add_to_table()
 
     cdef void pull(self) noexcept nogil:
         cdef Py_ssize_t j
@@ -195,7 +225,7 @@ cdef class ScaledErrors(Coordinates):
         cdef Py_ssize_t n = self.term.size, j
         for j in range(n):
             self.position[j] = self.term.error[j] / (self.term.scales.value[0] * sqrt(self.term.relative[j]))
-            self.mass[j] = 1 + self.stiffness[j] / (FREQUENCY * FREQUENCY)
+            self.mass[j] = 1 + self.stiffness[j] / (MANY * MANY)
         self.position[n], self.mass[n] = log(self.term.scales.value[0]), 1 + self.stiffness[n] / (LONE * LONE)
 
     cdef void place(self) noexcept nogil:
@@ -203,7 +233,7 @@ cdef class ScaledErrors(Coordinates):
         self.scale = exp(self.position[self.term.size])
         for j in range(self.term.size):
             self.effects.change[j] = self.scale * sqrt(self.term.relative[j]) * self.position[j] - self.term.error[j]
-        self.effects.add_to_points()
+        self.effects.add_to_table()
 
     cdef void pull(self) noexcept nogil:
         cdef Py_ssize_t n = self.term.size, j

@@ -4,32 +4,75 @@ Slopes only steer a glide, so they may be approximate, but they must not depend 
 """
 
 from libc.math cimport NAN, lgamma, log, sqrt
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from demest.sampler.followers cimport Follower
+from demest.sampler.kernel_types cimport GammaPoints, at_least, factorial_ratio
 from demest.sampler.kernels cimport kernels
 
 import numpy as np
 
 cdef double TINY = 1e-9
+# The least that a count plus a half is taken to be.
+cdef double LEAST = 1e-3
+
+
+cdef class Sums(Part):
+    """A sparse matrix times the arcs. Surfaces with the same counts or sizes share one, and add to its slopes."""
+
+    def __init__(self, matrix):
+        widths = np.unique(np.diff(matrix.indptr))
+        self.n, self.width = matrix.shape[0], widths[0] if len(widths) == 1 else 0
+        self.first, self.arc = self.hold_index(matrix.indptr), self.hold_index(matrix.indices)
+        self.weight, self.value, self.slope = self.hold(matrix.data), self.scratch(self.n), self.scratch(self.n)
+
+    cdef void gather(self, const double* counts) noexcept nogil:
+        """Also clear the slopes."""
+        cdef const int* arc = self.arc
+        cdef const double* weight = self.weight
+        cdef double* value = self.value
+        cdef Py_ssize_t i, k
+        cdef double total
+        memset(self.slope, 0, self.n * sizeof(double))
+        if self.width == 1:
+            for i in range(self.n):
+                value[i] = weight[i] * counts[arc[i]]
+            return
+        for i in range(self.n):
+            total = 0
+            for k in range(self.first[i], self.first[i + 1]):
+                total += weight[k] * counts[arc[k]]
+            value[i] = total
+
+    cdef void scatter(self, double* slopes) noexcept nogil:
+        """Add to the slope of the log density in each arc."""
+        cdef const int* arc = self.arc
+        cdef const double* weight = self.weight
+        cdef Py_ssize_t i, k
+        cdef double slope
+        if self.width == 1:
+            for i in range(self.n):
+                slopes[arc[i]] += weight[i] * self.slope[i]
+            return
+        for i in range(self.n):
+            slope = self.slope[i]
+            for k in range(self.first[i], self.first[i + 1]):
+                slopes[arc[k]] += weight[k] * slope
 
 
 cdef class Surface(Part):
-    """Factor `k` of the link, whose counts and sizes are these sparse matrices times the arcs, or fixed if None."""
+    """Factor `k` of the link. Its counts or its sizes are None if they stay as they are."""
 
-    def __init__(self, Link link, Py_ssize_t k, count, size, bint has_parameters):
-        self.factor, self.n, self.has_parameters = link.factors[k], link.factors[k].n, has_parameters
+    def __init__(self, Link link, Py_ssize_t k, Sums counts, Sums sizes, bint has_parameters):
+        cdef Py_ssize_t n = link.factors[k].n
+        self.factor, self.n, self.has_parameters, self.counts_move = link.factors[k], n, has_parameters, counts is not None
         self.points, self.trials = link.points + link.first[k], link.trials + link.first[k]
-        self.count_rows, self.size_rows = self.hold_rows(count), self.hold_rows(size)
-        self.count, self.size = self.scratch(self.n), self.scratch(self.n)
-        self.mean, self.base = self.scratch(self.n), self.scratch(self.n)
-        self.slope_count, self.slope_size = self.scratch(self.n), self.scratch(self.n)
-        self.first_mean, self.slope_mean = self.scratch(self.n), self.scratch(self.n)
-
-    cdef Rows hold_rows(self, matrix):
-        if matrix is None:
-            return Rows(NULL, NULL, NULL)
-        return Rows(self.hold_index(matrix.indptr), self.hold_index(matrix.indices), self.hold(matrix.data))
+        self.count = self.scratch(n) if counts is None else counts.value
+        self.slope_count = self.scratch(n) if counts is None else counts.slope
+        self.size = self.scratch(n) if sizes is None else sizes.value
+        self.slope_size = self.scratch(n) if sizes is None else sizes.slope
+        self.mean, self.base = self.scratch(n), self.scratch(n)
+        self.first_mean, self.slope_mean = self.scratch(n), self.scratch(n)
 
     cdef void begin(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -48,24 +91,16 @@ cdef class Surface(Part):
     cdef void set_bases(self) noexcept nogil:
         kernels().exp(self.n, self.mean, self.base)
 
-    cdef void move(self, const double* counts) noexcept nogil:
-        gather(self.n, self.count_rows, counts, self.count)
-        gather(self.n, self.size_rows, counts, self.size)
-
     cdef void differentiate(self) noexcept nogil:
+        """Add to the slopes in the counts and sizes, and set any others."""
         cdef Point point
         cdef Py_ssize_t i
         for i in range(self.n):
             point = self.points[i]
             point.slope_count = point.slope_size = 0
             self.factor.evaluate(i, &point, self.count[i], self.size[i])
-            self.slope_count[i], self.slope_size[i] = point.slope_count, point.slope_size
-
-    cdef void pull(self, double* slopes) noexcept nogil:
-        """Add to the slope of the log density in each arc."""
-        self.differentiate()
-        scatter(self.n, self.count_rows, self.slope_count, slopes)
-        scatter(self.n, self.size_rows, self.slope_size, slopes)
+            self.slope_count[i] += point.slope_count
+            self.slope_size[i] += point.slope_size
 
     cdef void prepare_trials(self) noexcept nogil:
         cdef Py_ssize_t i
@@ -112,37 +147,28 @@ cdef class PoissonSurface(Surface):
 
 
 cdef class GammaSurface(PoissonSurface):
-    """The negative binomial. Digamma(x) is taken as log(x - 1/2) + (x - 1/2)^-2 / 24."""
+    """The negative binomial."""
+
+    cdef double* ratio
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.ratio = self.scratch(self.n)
 
     cdef void differentiate(self) noexcept nogil:
-        cdef double shape = 1 / (self.spread * self.spread), floor = self.floor, size, both, total
-        cdef Py_ssize_t n = self.n, i
-        cdef const double* count = self.count
-        cdef const double* sizes = self.size
-        cdef const double* base = self.base
-        cdef const double* phantom = self.phantom
-        cdef double* slope_mean = self.slope_mean
-        cdef double* slope_size = self.slope_size
-        cdef double* slope_count = self.slope_count
-        cdef double* work = self.work
-        for i in range(n):
-            size = at_least(sizes[i], floor)
-            slope_size[i] = shape * (count[i] + phantom[i] - size * base[i]) / ((shape + size * base[i]) * size)
-        if not self.has_parameters and self.count_rows.first == NULL:
+        cdef double shape = 1 / (self.spread * self.spread), total
+        cdef Py_ssize_t n = self.n
+        cdef GammaPoints points = GammaPoints(n, shape, self.floor, self.count, self.phantom, self.size, self.base)
+        if not (self.has_parameters or self.counts_move):
+            kernels().gamma_by_size(points, self.slope_size)
             return
-        for i in range(n):
-            slope_mean[i] = slope_size[i] * at_least(sizes[i], floor)
-        for i in range(n):
-            work[i] = at_least(count[i] + phantom[i] + shape - 0.5, 0.1) / (shape + at_least(sizes[i], floor) * base[i])
-        for i in range(n):
-            slope_count[i] = at_least(sizes[i], floor) * base[i] * work[i] / at_least(count[i] + 0.5, 0.1)
-        kernels().log(n, slope_count, slope_count)
-        kernels().log(n, work, work)
-        for i in range(n):
-            both = at_least(count[i] + phantom[i] + shape - 0.5, 0.3)
-            work[i] += 1 / (24 * both * both) - slope_mean[i] / shape
-        total = kernels().sum(n, work) + n * (log(shape) - digamma(shape))
-        self.slope_spread = -2 * shape * total
+        kernels().gamma_by_all(points, self.slope_size, self.slope_mean, self.ratio, self.work)
+        if self.has_parameters:
+            total = kernels().sum_of_logs(n, self.work) - kernels().sum(n, self.slope_mean) / shape
+            self.slope_spread = -2 * shape * (total + n * (log(shape) - digamma(shape)))
+        if self.counts_move:
+            kernels().log(n, self.ratio, self.ratio)
+            kernels().add(n, self.ratio, self.slope_count)
 
 
 cdef class LogNormalSurface(PoissonSurface):
@@ -181,7 +207,7 @@ cdef class LogNormalSurface(PoissonSurface):
     cdef void set_gaps(self) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.n):
-            self.gap[i] = at_least(self.count[i] + 0.5, 0.1) / at_least(self.size[i] + 0.5, 0.1)
+            self.gap[i] = at_least(self.count[i] + 0.5, LEAST) / at_least(self.size[i] + 0.5, 0.1)
         kernels().log(self.n, self.gap, self.gap)
         for i in range(self.n):
             self.gap[i] -= self.mean[i]
@@ -200,7 +226,7 @@ cdef class LogNormalSurface(PoissonSurface):
         self.set_etas()
         kernels().exp(self.n, self.eta, self.work)
         for i in range(self.n):
-            size, count = at_least(self.size[i], self.floor), at_least(self.count[i] + 0.5, 0.1)
+            size, count = at_least(self.size[i], self.floor), at_least(self.count[i] + 0.5, LEAST)
             surplus = self.count[i] + self.phantom[i] - size * self.work[i]
             share = 1 / (1 + spread * spread * self.usual[i])
             led, own = spread * self.usual[i] * share * self.gap[i], sqrt(share) * self.residual[i]
@@ -208,10 +234,11 @@ cdef class LogNormalSurface(PoissonSurface):
             by_spread = (2 * share - 1) * led - (1 - share) * own
             total += spread * surplus * (led + own + by_spread) - (led + own) * by_spread - (1 - share)
             self.slope_mean[i] = surplus - by_gap
-            self.slope_size[i] = surplus / size - by_gap / at_least(self.size[i] + 0.5, 0.1)
-            self.slope_count[i], self.work[i] = by_gap / count, size * self.work[i] / count
+            self.slope_size[i] += surplus / size - by_gap / at_least(self.size[i] + 0.5, 0.1)
+            self.slope_count[i] += by_gap / count
+            self.work[i] *= size / factorial_ratio(count)
         self.slope_spread = total
-        if self.count_rows.first != NULL:
+        if self.counts_move:
             kernels().log(self.n, self.work, self.work)
             kernels().add(self.n, self.work, self.slope_count)
 
@@ -231,26 +258,5 @@ cdef class LogNormalSurface(PoissonSurface):
         return 0.5 * kernels().sum(self.n, self.work)
 
 
-cdef inline double at_least(double x, double least) noexcept nogil:
-    return x if x > least else least
-
-
 cdef inline double digamma(double x) noexcept nogil:
     return (lgamma(1.0001 * x) - lgamma(0.9999 * x)) / (0.0002 * x)
-
-
-cdef inline void gather(Py_ssize_t n, Rows rows, const double* counts, double* out) noexcept nogil:
-    cdef Py_ssize_t i, k
-    cdef double total
-    for i in range(n if rows.first else 0):
-        total = 0
-        for k in range(rows.first[i], rows.first[i + 1]):
-            total += rows.weight[k] * counts[rows.arc[k]]
-        out[i] = total
-
-
-cdef inline void scatter(Py_ssize_t n, Rows rows, const double* slopes, double* out) noexcept nogil:
-    cdef Py_ssize_t i, k
-    for i in range(n if rows.first else 0):
-        for k in range(rows.first[i], rows.first[i + 1]):
-            out[rows.arc[k]] += rows.weight[k] * slopes[i]

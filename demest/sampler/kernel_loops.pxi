@@ -277,8 +277,11 @@ cdef double level_step(Py_ssize_t n, double variance, double damp, const double*
     return 0.5 * result
 
 
+include "kernel_glide.pxi"
+
 cdef Kernels table = Kernels(
     vector_exp, vector_log, uniform, add, total, sum_of_logs, follow, shift, shares, pseudo_data, poisson_remainder,
     pulls, noise_marginal, carry, propose, accept, add_noise, level_step,
+    flow_sizes, flow_forces, gamma_by_size, gamma_by_all,
 )
 capsule = PyCapsule_New(&table, b"Kernels", NULL)

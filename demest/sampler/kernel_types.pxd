@@ -18,6 +18,16 @@ cdef struct Span:
     double* anchor
 
 
+cdef struct GammaPoints:
+    # Negative binomial counts, with mean size * base. Sizes are raised to the floor.
+    Py_ssize_t n
+    double shape, floor
+    const double* count
+    const double* phantom
+    const double* size
+    const double* base
+
+
 cdef struct Kernels:
     void (*exp)(Py_ssize_t n, const double* x, double* out) noexcept nogil
     void (*log)(Py_ssize_t n, const double* x, double* out) noexcept nogil
@@ -41,3 +51,28 @@ cdef struct Kernels:
                         const double* linear, double* noisy_precision, double* noisy_linear) noexcept nogil
     double (*level_step)(Py_ssize_t n, double variance, double damp, const double* precision, const double* linear,
                          double* information, double* pull) noexcept nogil
+    void (*flow_sizes)(Py_ssize_t n, double spread, const double* position, const double* poisson, const double* softness,
+                       const double* level, double* sd, double* root, double* reach, double* size) noexcept nogil
+    void (*flow_forces)(Py_ssize_t n, const double* position, const double* sd, const double* root, const double* reach,
+                        const double* by_log, double* force, double* squares, double* by_variance) noexcept nogil
+    void (*gamma_by_size)(GammaPoints points, double* slope_size) noexcept nogil
+    void (*gamma_by_all)(GammaPoints points, double* slope_size, double* slope_mean, double* by_count,
+                         double* by_shape) noexcept nogil
+
+
+cdef inline double at_least(double x, double least) noexcept nogil:
+    return x if x > least else least
+
+
+cdef inline double exp_digamma(double x) noexcept nogil:
+    """Roughly, of x + 1/2. The last term is small, but adds up over many flows."""
+    return x + 1 / (24 * x + 7.1)
+
+
+cdef inline double factorial_ratio(double value) noexcept nogil:
+    """The exponential of the slope of log count!, for a count of `value` - 1/2.
+
+    The true slope would leave the smooth Poisson density short of about 7% of the chance of 0, and glides would stick
+    where many rates are low. Below a count of 1 this one is larger, by an amount fitted to make that good.
+    """
+    return value + (value + 0.6) / (value * (24 * value + 8) + 0.03)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from support.tiny_accounts import CASES
+from support.tiny_accounts import CASES, GLIDING
 
 from demest.account.cycles import KINDS
 from demest.account.plan import AccountPlan
@@ -66,6 +66,15 @@ def test_the_posterior_is_that_of_enumeration(case):
     states = states_of(plan, series)
     assert n_classes(plan, states) == 1
     assert worst_error(sample(plan, 2000), states, chances) < 5
+
+
+@pytest.mark.parametrize("case", GLIDING)
+def test_glides_alone_round_to_the_posterior_of_enumeration(case):
+    tiny = GLIDING[case]()
+    plan, (series, chances) = AccountPlan(tiny.problem(moves=["glide"])), tiny.enumerate()
+    draws = sample(plan, 10_000)
+    assert (np.diff(draws, axis=0) != 0).any(axis=1).mean() > 0.5
+    assert worst_error(draws, states_of(plan, series), chances) < 5
 
 
 ALONE = {

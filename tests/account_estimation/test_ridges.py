@@ -95,9 +95,7 @@ def test_a_series_without_data_moves_with_its_time_effects(prior, move):
     clauses = "deaths ~ Poisson(mean ~ time)", "(Intercept) ~ ExchFixed(mean = -2.3, sd = 1e-6)", f"time ~ {text}"
     # A population that is expected to be small keeps the deaths away from zero, where a diffuse level has a long tail.
     people = Model("population ~ Poisson(mean ~ 1)", "(Intercept) ~ ExchFixed(mean = 3.2, sd = 1e-6)", prior_sd=0)
-    problem = Problem(
-        account, [people, Model(*clauses, prior_sd=0)], [], {}, update_initial_popn=False, moves=[move]
-    )
+    problem = Problem(account, [people, Model(*clauses, prior_sd=0)], [], {}, update_initial_popn=False, moves=[move])
 
     first, second = (x[np.add.outer(K, K) <= 60] for x in np.meshgrid(K, K, indexing="ij"))
     middle, end, grid = 60 - first, 60 - first - second, np.linspace(-4, 5, 226)

@@ -38,12 +38,15 @@ class Tiny:
     gamma: bool = False  # whether the cells have gamma variation of unknown shape
     plain: tuple = ()  # series without exposure
     options: dict = field(default_factory=dict)
+    unseen: dict = field(default_factory=dict)  # series without data, and for each cell all values of any chance
 
     def values(self, name):
         """The values that each cell of a series can take."""
         cells = self.account[name].to_numpy().ravel()
         if name in self.exact or (name == "population" and not self.options.get("update_initial_popn", True)):
             return [[cell] for cell in cells]
+        if name in self.unseen:
+            return self.unseen[name]
         if self.account._forms[name].signed:
             return [range(-4, 5)] * cells.size
         return [range(max(0, 3 * round(cell / 3) - 2), 3 * round(cell / 3) + 3) for cell in cells]
@@ -65,7 +68,7 @@ class Tiny:
                 if name != "population"
                 else account[name].subarray(time=[account[name].labels("time")[0]])
             )
-            if name in self.exact or not account._forms[name].signed:
+            if name in self.exact or not (account._forms[name].signed or name in self.unseen):
                 law = "Exact()" if name in self.exact else "Round3()"
                 data.append(Model(f"seen_{name} ~ {law}", series=name))
                 datasets[f"seen_{name}"] = x if name in self.exact else 3 * np.rint(x / 3)
@@ -272,6 +275,54 @@ def with_net_flow():
     account = Movements(counts(3, time=[2000, 2001, 2002]), exits={"deaths": flow}, net={"migration": flow})
     return Tiny(account, {"population": 2.5, "deaths": 0.3, "migration": 0.4})
 
+
+def unseen_moves(form, n_regions, n_periods, rate, values, **options):
+    """Internal moves that only a census bears on, so that they glide. `rate` is the mean of each."""
+    regions, times = ["North", "South", "West"][:n_regions], range(2001, 2001 + n_periods)
+    if form == "orig_dest":
+        moves = counts(rate // 1, region_orig=regions, region_dest=regions, time=times)
+        stays = np.eye(n_regions, dtype=bool).repeat(n_periods)
+        moves, values = moves * ~stays.reshape(moves.shape), [[0] if stay else values for stay in stays]
+    else:
+        moves = counts(rate // 1, region=regions, time=times, direction=["Out", "In"])
+        values = [values] * moves.to_numpy().size
+    size = 4 + 3 * int(rate)
+    account = Movements(counts(size, region=regions, time=[2000, *times]), internal=moves)
+    census = counts(size + np.array([[2], [-1], [0]])[:n_regions], region=regions, time=[times[-1]])
+    census = measured("population", census, lambda x: x[:, -1:], 1.5)
+    rates, shared = {"internal": rate / size}, options.pop("share_pool", False)
+    if shared:
+        rates = {"internal_in": 1, "internal_out": rate / size}
+    options["options"] = {"update_initial_popn": False, "share_pool": shared}
+    return Tiny(account, {"population": size, **rates}, extra=[census], unseen={"internal": values}, **options)
+
+
+def pool_with_one_exact_flow():
+    """The other flow of that region is rounded alone."""
+    tiny = unseen_moves("pool", 2, 1, 40, range(10, 80))
+    data = counts([[[40, np.nan]], [[np.nan] * 2]], region=["North", "South"], time=[2001], direction=["Out", "In"])
+    tiny.unseen["internal"][0] = [40]
+    tiny.extra.append((Model("one ~ Exact()", series="internal"), data, np.zeros_like))
+    return tiny
+
+
+def unseen_arrivals_and_deaths():
+    flow = counts(0, time=[2001, 2002])
+    account = Movements(counts(3, time=range(2000, 2003)), entries={"arrivals": flow}, exits={"deaths": flow})
+    census = measured("population", counts(2, time=[2002]), lambda x: x[2:], 1.5)
+    rates, unseen = {"population": 2.5, "arrivals": 1.2, "deaths": 0.3}, [range(13)] * 2
+    options = {"options": {"update_initial_popn": False}, "unseen": {"arrivals": unseen, "deaths": unseen}}
+    return Tiny(account, rates, extra=[census], plain=("arrivals",), noise=0.3, **options)
+
+
+GLIDING = {
+    "lone flows": unseen_arrivals_and_deaths,
+    "pool": lambda: unseen_moves("pool", 3, 1, 0.8, range(8)),
+    "pool, two periods": lambda: unseen_moves("pool", 2, 2, 0.35, range(5)),
+    "pool with one exact flow": pool_with_one_exact_flow,
+    "shared pool": lambda: unseen_moves("pool", 3, 1, 0.6, range(8), share_pool=True, noise=0.3),
+    "origin-destination": lambda: unseen_moves("orig_dest", 3, 1, 0.8, range(8)),
+}
 
 CASES = {
     "without age": without_age,
