@@ -103,6 +103,8 @@ class _Maker:
         self.births = flows.pop("births", np.zeros(0, dtype=np.intp))
         self.kind = network.forms["internal"].kind if self.internal.size else None
         self.origins = network.origins
+        people = np.nansum(np.abs(network.given[network.plain["population"]]), axis=(0, 1, 2))
+        self.sizes = people + 0.1 * people.mean() + 1
         self.external = np.concatenate([self.origins, *flows.values()])
         self.origin_at = self._by_node(self.rng.permutation(self.origins))
         doors = [self._by_node(arcs) for arcs in flows.values() if free[arcs].any()]
@@ -135,7 +137,10 @@ class _Maker:
         return nodes
 
     def _another(self, nodes: Index, luck: Array) -> Index:
-        """For each node, another that migrants can reach from it. Equal `luck` picks equal offsets."""
+        """For each node, another that migrants can reach from it. Within a stratum, equal `luck` picks the same one.
+
+        The smaller of two regions limits a move between them, so large regions are picked more often.
+        """
         n_strata, channels = self.network.grid.n_strata, self.network.forms["internal"].channels
         if channels.pool is None:
             reach = channels.enters[channels.by_stratum(channels.leaves)]
@@ -147,7 +152,9 @@ class _Maker:
         stratum = nodes % n_strata
         if not reach.size:
             return nodes
-        return nodes - stratum + reach[stratum, (luck * reach.shape[1]).astype(np.intp)]
+        edges = np.cumsum(self.sizes[reach], axis=1)
+        picked = (luck[:, None] >= (edges / edges[:, -1:])[stratum]).sum(axis=1)
+        return nodes - stratum + reach[stratum, picked]
 
     def _route(self, start: Index, end: Index) -> Index:
         """The origin-destination flows between these nodes."""
@@ -263,6 +270,10 @@ class _Maker:
         def closed(arcs: Index, door: Index, lags: Index) -> list[Leg]:
             return [self._adding(arcs), -self._adding(self.doors[door, self._along(self.node[arcs], lags)])]
 
+        def from_origin(arcs: Index) -> list[Leg]:
+            first = self._along(self.node[arcs], never, self.network.behind)
+            return [self._adding(arcs), -self._adding(self.origin_at[first])]
+
         def moved(arcs: Index, lags: Index) -> list[Leg]:
             start, end, ways = self._ends(arcs, luck, way)
             gained, lost = (self._adding(self.doors[door, self._along(at, lags)]) for at in (start, end))
@@ -289,8 +300,7 @@ class _Maker:
                 yield from self._tied_in_pools(cell, arcs)
         else:
             recipes = [lambda x: closed(x, door, 0 * lags), lambda x: closed(x, self._open(door), lags)]
-            if self.tied[arcs].any():
-                recipes.append(lambda x: closed(x, door, never))
+            recipes += [lambda x: closed(x, door, never), from_origin]
             if self.kind and not np.isin(arcs[0], self.births):
                 recipes.append(traded)
         for recipe in recipes:

@@ -1,6 +1,9 @@
 from demest.sampler.account_tally cimport Entry
 from demest.sampler.part cimport Part
 
+cdef enum:
+    MOST_VISITS = 4
+
 
 cdef class Effort(Part):
     cdef double* visits  # for each cycle, the mean number in a sweep

@@ -17,7 +17,7 @@ cdef enum:
 # Work is counted in entries, and a visit costs this many besides its own.
 cdef double OVERHEAD = 6
 cdef double BUDGET = 10, GIVEN_UP = 0.7
-cdef double FEWEST = 0.02, MOST = 4
+cdef double FEWEST = 0.02
 
 
 cdef class Effort(Part):
@@ -61,7 +61,7 @@ cdef class Effort(Part):
                 arc = self.entries[k].index
                 budget = 1 if self.is_stock[arc] else 1 - GIVEN_UP if self.is_gliding[arc] else 1 + gained
                 work += BUDGET * budget / self.bids[N_REACH * arc + self.is_stock[arc] * self.reach[cycle]]
-            self.visits[cycle] = fmin(MOST, fmax(FEWEST, work * self.visits[cycle] / cost(self, cycle)))
+            self.visits[cycle] = fmin(MOST_VISITS, fmax(FEWEST, work * self.visits[cycle] / cost(self, cycle)))
 
 
 cdef inline double cost(Effort effort, Py_ssize_t cycle) noexcept nogil:

@@ -6,7 +6,7 @@ and the reverse step is worked out in the same way at the new state, so each mov
 
 from libc.math cimport exp, fabs, floor, log, sqrt
 
-from demest.sampler.account_effort cimport Effort
+from demest.sampler.account_effort cimport MOST_VISITS, Effort
 from demest.sampler.account_ridges cimport Ridges
 from demest.sampler.account_tally cimport Entry, Tally
 from demest.sampler.account_worms cimport Worms
@@ -15,7 +15,11 @@ from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
 from demest.sampler.variates cimport uniform
 
+cdef extern from "elementary.h" nogil:
+    void prefetch(const void* address)
+
 cdef enum:
+    AHEAD = 3  # cycles
     N_SETTLING = 3
     N_ROUND = 2  # in an iteration, since a draw takes much more memory than it takes time
     N_THIN_ROUND = 4
@@ -50,11 +54,12 @@ cdef class AccountSampler(Sampler):
     cdef const int* first
     cdef const Entry* entries
     cdef const int* is_thin
+    cdef int* due
     cdef bint has_thin, ridges_glide
 
     def __init__(self, Link link, Tally tally, Effort effort, Ridges ridges, Glide glide, Worms worms, is_thin,
                  bint ridges_glide):
-        self.ridges_glide = ridges_glide
+        self.ridges_glide, self.due = ridges_glide, <int*> self.scratch(MOST_VISITS * effort.n_cycle // 2 + 2)
         self.is_thin, self.has_thin = self.hold_index(is_thin), is_thin.any()
         self.link, self.tally, self.effort = link, tally, effort
         self.ridges, self.glide, self.worms = ridges, glide, worms
@@ -72,7 +77,7 @@ cdef class AccountSampler(Sampler):
             return 0
         self.tally.stage(points, end, 1)
         self.link.measure()
-        cdef Proposal forth = proposal(self.tally.slope + self.link.slope, self.tally.curvature + self.link.curvature)
+        cdef Proposal forth = proposal(self.tally, self.link)
         cdef double u = uniform(step.rng), times = floor(forth.centre + forth.scale * log(u / (1 - u)) + 0.5), change
         if times != 0 and self.tally.least <= times <= self.tally.most and fabs(times) < 1e15:
             change = self.link.log_ratio(times)
@@ -80,7 +85,7 @@ cdef class AccountSampler(Sampler):
                 change += self.tally.apply(arcs, exposures, points, times)
                 self.tally.measure(arcs, exposures, points)
                 if uniform(step.rng) * chance_of(forth, times) < exp(change) * chance_of(
-                    proposal(self.tally.slope + self.link.slope, self.tally.curvature + self.link.curvature), -times
+                    proposal(self.tally, self.link), -times
                 ):
                     self.link.commit()
                     return times
@@ -92,28 +97,47 @@ cdef class AccountSampler(Sampler):
         return self.ridges_glide and self.glide.is_thorough()
 
     cdef void sweep(self, bint thin_only, Step* step) noexcept nogil:
-        """Closes the link, which must be open. Cycles are chosen by systematic sampling."""
-        cdef Py_ssize_t cycle
-        cdef double due = uniform(step.rng), sent
+        """Closes the link, which must be open."""
+        cdef Py_ssize_t n, i, k, cycle
+        cdef const int* first
         cdef double* tried = self.effort.tried
         cdef double* moved = self.effort.moved
+        cdef double sent
         self.ridges.run(thin_only, RIDGES_BESIDE_GLIDES if self.glides_suffice() else 1, step)
         if step.rate > 0 and not thin_only:
             self.worms.learn()
         self.tally.load(step)
         if not thin_only:
             self.worms.run(step)
-        for cycle in range(self.effort.n_cycle):
-            if thin_only and not self.is_thin[cycle]:
-                continue
-            due += self.effort.visits[cycle]
-            while due >= 1:
-                due -= 1
-                sent = self.send(cycle, step)
-                if step.rate > 0:
-                    tried[cycle] += 1
-                    moved[cycle] += sent * sent
+        n = self.list_due(thin_only, step)
+        for i in range(n):
+            # Bring a later cycle's entries into the cache, and the arcs of one whose entries are there by now.
+            if i + 2 * AHEAD < n:
+                first = self.first + 3 * self.due[i + 2 * AHEAD]
+                for k in range(first[0], first[3], 8):
+                    prefetch(self.entries + k)
+                first = self.first + 3 * self.due[i + AHEAD]
+                for k in range(first[0], first[1]):
+                    prefetch(self.tally.arcs + self.entries[k].index)
+                    prefetch(&self.tally.arcs[self.entries[k].index].exposure)
+            cycle = self.due[i]
+            sent = self.send(cycle, step)
+            if step.rate > 0:
+                tried[cycle] += 1
+                moved[cycle] += sent * sent
         self.tally.close()
+
+    cdef Py_ssize_t list_due(self, bint thin_only, Step* step) noexcept nogil:
+        """Choose the cycles of a sweep by systematic sampling, and return how many there are."""
+        cdef const double* visits = self.effort.visits
+        cdef double owed = uniform(step.rng)
+        cdef Py_ssize_t n = 0, cycle
+        for cycle in range(self.effort.n_cycle):
+            owed += visits[cycle] if self.is_thin[cycle] or not thin_only else 0
+            while owed >= 1:
+                self.due[n] = cycle
+                owed, n = owed - 1, n + 1
+        return n
 
     cdef void start(self, Step* step) noexcept nogil:
         """The first account puts each cohort's whole discrepancy in a few cells, so it is spread before models settle."""
@@ -141,12 +165,15 @@ cdef class AccountSampler(Sampler):
         self.link.prepare_draw(step)
 
 
-cdef inline Proposal proposal(double slope, double curvature) noexcept nogil:
-    """Far from the mode a Newton step can overshoot for ever, so it is cut to a few standard deviations."""
-    cdef double sd = 1 / sqrt(curvature + 1e-18), centre = slope * sd * sd, reach = 3 * sd + 1, scale = LOGISTIC * sd
+cdef inline Proposal proposal(Tally tally, Link link) noexcept nogil:
+    """A Newton step can overshoot for ever, so it is cut to a few standard deviations, and to what the counts allow."""
+    cdef double sd = 1 / sqrt(tally.curvature + link.curvature + 1e-18), centre = (tally.slope + link.slope) * sd * sd
+    cdef double reach = 3 * sd + 1, scale = LOGISTIC * sd
     if sd > 2:
         centre, scale, reach = centre * OVER, scale * sqrt(OVER * (2 - OVER)), reach * OVER
-    centre = reach if centre > reach else (-reach if centre < -reach else centre)
+    # At a limit the centre may stay just beyond it, so that little work goes into leaving a likely 0.
+    cdef double highest = min(reach, max(1, tally.most)), lowest = max(-reach, min(-1, tally.least))
+    centre = highest if centre > highest else (lowest if centre < lowest else centre)
     return Proposal(centre, scale if scale > NARROWEST else NARROWEST)
 
 

@@ -32,7 +32,7 @@ cdef class Tally(Part):
     cdef Link link
     cdef double slope, curvature, least, most
     cdef Py_ssize_t n_exposure, n_law
-    cdef double unit, floor
+    cdef double unit, log_unit, floor
     cdef Law* laws
     cdef Arc* arcs
     cdef Exposure* exposures

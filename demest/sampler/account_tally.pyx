@@ -7,7 +7,7 @@ in proportion to y + cushion, as its conditional mean does. This shifts the log 
 
 from libc.math cimport INFINITY, NAN, exp, fmax, lgamma, log
 
-from demest.sampler.factor cimport Point, log_factorial
+from demest.sampler.factor cimport Point, log_factorial, log_of_count
 from demest.sampler.followers cimport Follower
 from demest.sampler.variates cimport gamma
 
@@ -35,7 +35,7 @@ cdef class Tally(Part):
     """
 
     def __init__(self, Link link, dict tallied, exposure, Py_ssize_t n_exposure, double unit, double floor, is_size):
-        self.is_size = self.hold_index(is_size)
+        self.is_size, self.log_unit = self.hold_index(is_size), log(unit)
         self.link, self.n_exposure, self.n_law, self.unit, self.floor = link, n_exposure, len(tallied), unit, floor
         self.laws = <Law*> self.scratch(self.n_law * sizeof(Law) // 8)
         self.arcs = <Arc*> self.scratch(link.n * sizeof(Arc) // 8)
@@ -74,7 +74,7 @@ cdef class Tally(Part):
                 continue
             law, point, exposure = self.laws + arc.law, self.link.points + self.point[i], self.exposures + arc.exposure
             if exposure.sixths < 0:
-                set_exposure(exposure, <long long> (point.size / self.unit + 0.5), self.unit, self.floor)
+                set_exposure(exposure, <long long> (point.size / self.unit + 0.5), self.unit, self.log_unit, self.floor)
             arc.phantom = law.phantom[self.point[i] - law.first_point] if law.phantom else 0
             if law.linear > 0:
                 rate = gamma(step.rng, law.linear + arc.count + arc.phantom) / (law.linear / point.base + exposure.value)
@@ -153,7 +153,7 @@ cdef class Tally(Part):
         for k in range(n_exposure):
             exposure = self.exposures + exposures[k].index
             old[k] = exposure[0]
-            set_exposure(exposure, exposure.sixths + times * exposures[k].amount, self.unit, self.floor)
+            set_exposure(exposure, exposure.sixths + times * exposures[k].amount, self.unit, self.log_unit, self.floor)
             total += exposure.events * (exposure.log - old[k].log) - exposure.rate * (exposure.value - old[k].value)
         for k in range(n_arc):
             arc, change = self.arcs + arcs[k].index, times * arcs[k].amount
@@ -193,9 +193,11 @@ cdef void read_law(Law* law, Follower model, bint is_gamma) noexcept nogil:
         law.square = law.cushion = 0
 
 
-cdef inline void set_exposure(Exposure* exposure, double sixths, double unit, double floor) noexcept nogil:
+cdef inline void set_exposure(Exposure* exposure, double sixths, double unit, double log_unit,
+                              double floor) noexcept nogil:
     exposure.sixths, exposure.value = sixths, sixths * unit if sixths > 0 else floor
-    exposure.log, exposure.inverse = log(exposure.value), 1 / exposure.value
+    exposure.log = log_of_count(sixths) + log_unit if sixths > 0 else log(floor)
+    exposure.inverse = 1 / exposure.value
 
 
 cdef inline void describe(Arc* arc, const Law* law) noexcept nogil:

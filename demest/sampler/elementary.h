@@ -8,8 +8,10 @@
 
 #if defined(_MSC_VER)
 #define ELEMENTARY static __forceinline
+#define prefetch(address) ((void) 0)
 #else
 #define ELEMENTARY static inline __attribute__((always_inline))
+#define prefetch(address) __builtin_prefetch(address)
 #endif
 
 typedef double *__restrict unaliased;

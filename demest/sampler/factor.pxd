@@ -1,4 +1,11 @@
+from libc.math cimport log
+
 from demest.sampler.part cimport Sampler, Step
+
+cdef enum:
+    N_LOG = 4096
+
+cdef double LOGS[N_LOG]
 
 
 cdef struct Point:
@@ -32,3 +39,8 @@ cdef class Factor(Sampler):
 
 cdef double log_factorial(double x, double log_of_x_and_a_half) noexcept nogil
 cdef void negative_binomial(Point* point, double count, double size, double shape, double rate) noexcept nogil
+
+
+cdef inline double log_of_count(double x) noexcept nogil:
+    """The same as log, but quicker for small whole numbers."""
+    return LOGS[<int> x] if 0 <= x < N_LOG and x == <int> x else log(x)

@@ -1,6 +1,8 @@
 """A factor of the joint density of true counts: a system model or a data model, seen one cell at a time."""
 
-from libc.math cimport INFINITY, fmax, lgamma, log, log1p
+from libc.math cimport INFINITY, fmax, lgamma, log
+
+from demest.sampler.kernel_types cimport quick_log1p
 
 cdef enum:
     N_TABLED = 32
@@ -8,6 +10,8 @@ cdef enum:
 cdef double TABLED[N_TABLED]
 for tabled in range(N_TABLED):
     TABLED[tabled] = lgamma(tabled + 1)
+for tabled in range(N_LOG):
+    LOGS[tabled] = log(tabled)
 
 
 cdef class Factor(Sampler):
@@ -48,11 +52,6 @@ cdef double log_factorial(double x, double log_of_x_and_a_half) noexcept nogil:
     cdef double inverse = 1 / (x + 0.5), square = inverse * inverse
     return ((x + 0.5) * (log_of_x_and_a_half - 1) + 0.91893853320467274
             - inverse * (1 / 24. - square * (7 / 2880. - square * (31 / 40320.))))
-
-
-cdef inline double quick_log1p(double x) noexcept nogil:
-    """libm's log is several times as fast as its log1p, and loses at most two digits here."""
-    return log(1 + x) if x > 0.01 else log1p(x)
 
 
 cdef void negative_binomial(Point* point, double count, double size, double shape, double rate) noexcept nogil:

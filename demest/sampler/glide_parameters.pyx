@@ -9,11 +9,9 @@ from demest.sampler.variates cimport normal
 
 import numpy as np
 
-# With all else held, a parameter would swing at this frequency. It is above that of the counts, so that parameters
-# travel far along their ridges.
-cdef double FREQUENCY = 3
-# The errors of large terms are many, and would add more to the error in the energy.
-cdef double MANY = 1.5
+# With all else held, an effect would swing at a frequency between these. They are above that of the counts, so that
+# effects travel far along their ridges. The more elements a term has, the more ridges the data can leave.
+cdef double SLOWEST = 1.5, FASTEST = 6
 # A scale shares its direction with few others, and so can swing faster.
 cdef double LONE = 4
 cdef double NUDGED = 1.0001
@@ -149,16 +147,18 @@ cdef class TermCoordinates(Coordinates):
     cdef Effects effects
     cdef Term term
     cdef double* first
+    cdef double frequency
 
     def __init__(self, Effects effects, stiffness):
         self.effects, self.term, self.first = effects, effects.term, self.scratch(effects.term.size)
+        self.frequency = np.clip(self.term.size ** 0.4, SLOWEST, FASTEST)
         self.allocate(self.term.n_z, self.term.size, 0)
         self.state["stiffness"][:] = stiffness
 
     cdef void observe(self, bint pulled) noexcept nogil:
         cdef Py_ssize_t j
         for j in range(self.term.size):
-            self.term.precision[j] = self.stiffness[j] / (FREQUENCY * FREQUENCY)
+            self.term.precision[j] = self.stiffness[j] / (self.frequency * self.frequency)
             self.term.linear[j] = self.term.precision[j] * self.term.effect[j] + self.effects.slope[j] if pulled else 0
         self.term.observe()
         self.term.condition(True)
@@ -225,7 +225,7 @@ cdef class ScaledErrors(Coordinates):
         cdef Py_ssize_t n = self.term.size, j
         for j in range(n):
             self.position[j] = self.term.error[j] / (self.term.scales.value[0] * sqrt(self.term.relative[j]))
-            self.mass[j] = 1 + self.stiffness[j] / (MANY * MANY)
+            self.mass[j] = 1 + self.stiffness[j] / (SLOWEST * SLOWEST)
         self.position[n], self.mass[n] = log(self.term.scales.value[0]), 1 + self.stiffness[n] / (LONE * LONE)
 
     cdef void place(self) noexcept nogil:

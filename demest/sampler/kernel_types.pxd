@@ -1,4 +1,5 @@
 # The loops that take nearly all the time. kernel_loops.pxi has their equations.
+from libc.math cimport log
 from libc.stdint cimport uint64_t
 
 cdef enum:
@@ -76,3 +77,10 @@ cdef inline double factorial_ratio(double value) noexcept nogil:
     where many rates are low. Below a count of 1 this one is larger, by an amount fitted to make that good.
     """
     return value + (value + 0.6) / (value * (24 * value + 8) + 0.03)
+
+
+cdef inline double quick_log1p(double x) noexcept nogil:
+    """For x >= 0. It is several times as fast as libm's, and loses at most two digits."""
+    if x > 0.01:
+        return log(1 + x)
+    return x * (1 - x * (1 / 2. - x * (1 / 3. - x * (1 / 4. - x * (1 / 5. - x * (1 / 6. - x * (1 / 7.)))))))

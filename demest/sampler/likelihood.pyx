@@ -1,7 +1,8 @@
 """The distribution of each cell's data, given its parameter eta on the link scale."""
 
-from libc.math cimport M_PI_2, cos, exp, fabs, hypot, lgamma, log, log1p, sin, sqrt
+from libc.math cimport M_PI_2, cos, exp, fabs, hypot, lgamma, log, sin, sqrt
 
+from demest.sampler.kernel_types cimport quick_log1p
 from demest.sampler.kernels cimport kernels
 from demest.sampler.variates cimport accepts, gamma, normal, uniform
 
@@ -151,7 +152,7 @@ cdef class NegativeBinomial(Likelihood):
         cdef Py_ssize_t i
         for i in range(self.n):
             y = self.y[i]
-            total -= (y + shape) * log1p(self.expected[i] / shape)
+            total -= (y + shape) * quick_log1p(self.expected[i] / shape)
             if y > 0:
                 total += lgamma(y + shape) - base - y * log_shape
         return total

@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, fabs, fmax, fmin, log, log1p
 
-from demest.sampler.factor cimport Factor, Point, log_factorial, negative_binomial
+from demest.sampler.factor cimport Factor, Point, log_factorial, log_of_count, negative_binomial
 from demest.sampler.part cimport Step, address
 from demest.sampler.variates cimport gamma
 
@@ -10,6 +10,7 @@ import numpy as np
 
 cdef enum:
     LARGEST_EXACT = 50  # larger Poisson-binomial data have a normal density, as in R
+    N_SIZE = 96  # the exact density is tabled for true counts below this
 
 
 cdef inline void describe(Point* point, double density, double slope, double precision) noexcept nogil:
@@ -17,10 +18,16 @@ cdef inline void describe(Point* point, double density, double slope, double pre
 
 
 cdef class PoissonBinomial(Factor):
-    cdef double prob, log_prob, log_miss
+    cdef double prob, log_prob, log_miss, log_spread
+    cdef double* tabled
 
     def __init__(self, n, double prob):
         self.n, self.prob, self.log_prob, self.log_miss = n, prob, log(prob), log1p(-prob)
+        self.log_spread, self.tabled = log1p(-prob * prob), self.scratch((LARGEST_EXACT + 1) * N_SIZE)
+        cdef int count, size
+        for count in range(LARGEST_EXACT + 1):
+            for size in range(1, N_SIZE):
+                self.tabled[count * N_SIZE + size] = self.log_mass(count, size)
 
     cdef void evaluate(self, Py_ssize_t i, Point* point, double count, double size) noexcept nogil:
         cdef double spread = 1 - self.prob * self.prob, gap = count - size, density
@@ -29,7 +36,9 @@ cdef class PoissonBinomial(Factor):
         if size <= 0:
             density = 0 if count == 0 == size else -INFINITY
         elif count > LARGEST_EXACT:
-            density = 0.5 * (log(precision) - gap * gap * precision)
+            density = -0.5 * (self.log_spread + log_of_count(size if size > 1 else 1) + gap * gap * precision)
+        elif size < N_SIZE and size == <int> size and count == <int> count:
+            density = self.tabled[<int> count * N_SIZE + <int> size]
         else:
             density = self.log_mass(count, size)
         describe(point, density, gap * precision * fmax(0.5 * (count + size) / fmax(size, 1), 0.5), precision)
