@@ -7,9 +7,10 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from dembase.accounts.ledger import OUTSIDE, Index, Mask
+from dembase.accounts.ledger import OUTSIDE, Array, Index, Mask
 from demest import spec
 from demest.account.network import Network
 from demest.account.sources import Source
@@ -86,7 +87,7 @@ class GlidePlan:
         surface = np.searchsorted([surface.factor for surface in self.surfaces], factor[arcs])
         side = 2 * np.where(pool < 0, len(self.elements), pool) + is_in
         self.stocks = ends[_stocks_in_order(network)]
-        self.units, self.n_cohort = _units(network, arcs, pool, is_in)
+        self.units, self.n_cohort = _units(network, arcs, pool, is_in, link.start[arcs])
         # The rate of a shared pool's in means nothing until it has been scaled, so the region's out stands in for it.
         guide, paired = np.arange(len(arcs)), self.units[(self.units[:, 0] >= 0) & (self.units[:, 2] >= 0)]
         if shared is not None:
@@ -212,18 +213,22 @@ def _pools(network: Network, arcs: Index) -> tuple[Index, Mask]:
     return np.where(node < 0, -1, np.searchsorted(np.unique(node[node >= 0]), node)), is_pool[tail]
 
 
-def _units(network: Network, arcs: Index, pool: Index, is_in: Mask) -> tuple[Index, int]:
-    """The units in which these arcs are rounded, and the number of cohorts. A region's in and out make one unit."""
+def _units(network: Network, arcs: Index, pool: Index, is_in: Mask, sizes: Array) -> tuple[Index, int]:
+    """The units in which these arcs are rounded, and the number of cohorts.
+
+    A node's in and out of a pool make one unit. So do its largest entry and exit, its next largest, and so on.
+    """
     first = network.behind
     while (first != (earlier := first[first])).any():
         first = earlier
     cohorts, cohort = np.unique(first[:-1], return_inverse=True)
     cohort_at = np.append(cohort, np.full(len(network.places) + 1 - len(cohort), len(cohorts)))
-    is_out = (pool >= 0) & ~is_in
+    is_out = ((pool >= 0) & ~is_in) | (network.head[arcs] == OUTSIDE)
     to = np.where(is_out, network.tail[arcs], network.head[arcs])
-    away = np.where(pool >= 0, OUTSIDE, network.tail[arcs])
-    step = np.maximum(to, away) // network.nodes[0, 0].size
-    keys = np.column_stack([step, pool, np.where(pool >= 0, to, arcs)])
+    away = np.where((pool >= 0) | is_out, OUTSIDE, network.tail[arcs])
+    ends = pd.DataFrame({"step": to // network.nodes[0, 0].size, "pool": pool, "to": to, "away": away})
+    rank = pd.Series(-sizes).groupby([ends[name] for name in ends] + [is_out]).rank(method="first")
+    keys = np.column_stack([ends, rank])
     _, leads, unit = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     flows = np.full((len(leads), 2), -1)
     flows[unit.ravel(), is_out.astype(np.intp)] = np.arange(len(arcs))

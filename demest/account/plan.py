@@ -115,7 +115,7 @@ class AccountModel:
 class AccountPlan(AccountModel):
     """A `demest.plan.plan.Plan`."""
 
-    default_n_sim = 500
+    default_n_burnin, default_n_sim = 150, 500
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -139,7 +139,6 @@ class AccountPlan(AccountModel):
         self.sweep = SweepPlan(self.network, self.link, self.cycles, self.ridges.in_thin)
         shared = shares.pool_dims(self.network) if problem.share_pool else None
         self.glide = GlidePlan(self.network, self.link, sources, free & untied & ("glide" in problem.moves), shared)
-        self.default_n_burnin = 250 if self.ridges.stride.size else 150
 
     def warn_of_loose_pools(self) -> None:
         """The joint density has the chance that each pool's ins equal its outs, which is higher with fewer moves."""

@@ -10,6 +10,7 @@ from demest.sampler.account_effort cimport MOST_VISITS, Effort
 from demest.sampler.account_ridges cimport Ridges
 from demest.sampler.account_tally cimport Entry, Tally
 from demest.sampler.account_worms cimport Worms
+from demest.sampler.factor cimport Point
 from demest.sampler.glide cimport Glide
 from demest.sampler.link cimport Link
 from demest.sampler.part cimport Sampler, Step
@@ -100,6 +101,7 @@ cdef class AccountSampler(Sampler):
         """Closes the link, which must be open."""
         cdef Py_ssize_t n, i, k, cycle
         cdef const int* first
+        cdef const Point* point
         cdef double* tried = self.effort.tried
         cdef double* moved = self.effort.moved
         cdef double sent
@@ -111,7 +113,7 @@ cdef class AccountSampler(Sampler):
             self.worms.run(step)
         n = self.list_due(thin_only, step)
         for i in range(n):
-            # Bring a later cycle's entries into the cache, and the arcs of one whose entries are there by now.
+            # Bring a later cycle's entries into the cache, and what a sooner one's entries point to.
             if i + 2 * AHEAD < n:
                 first = self.first + 3 * self.due[i + 2 * AHEAD]
                 for k in range(first[0], first[3], 8):
@@ -120,6 +122,10 @@ cdef class AccountSampler(Sampler):
                 for k in range(first[0], first[1]):
                     prefetch(self.tally.arcs + self.entries[k].index)
                     prefetch(&self.tally.arcs[self.entries[k].index].exposure)
+                for k in range(first[2], first[3]):
+                    point = self.link.points + min(<Py_ssize_t> self.entries[k].index, self.link.n_point - 1)
+                    prefetch(point)
+                    prefetch(&point.bend)
             cycle = self.due[i]
             sent = self.send(cycle, step)
             if step.rate > 0:

@@ -20,7 +20,7 @@ cdef enum:
     LONGEST = 1000  # steps
 
 # Each way is offered this many times in a sweep, in a cohort whose flows are all stiff.
-cdef double EFFORT = 2
+cdef double EFFORT = 1
 # A flow is stiff if its log density curves more than this. Others need steps of more than one person.
 cdef double STIFF = 0.3
 cdef double STEEPEST = 30, HIGHEST = 10, LEARNING = 0.1

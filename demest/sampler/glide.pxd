@@ -15,6 +15,8 @@ cdef class Glide(Part):
     cdef void** coordinates  # the flows come first
     cdef double* stride
     cdef double* success
+    cdef double* budget
+    cdef double* gentle_success
     cdef double* n_learnt
 
     cdef void run(self, Step* step) noexcept nogil
@@ -22,6 +24,7 @@ cdef class Glide(Part):
     cdef void mark(self, double* is_gliding) noexcept nogil
     cdef void learn(self, Step* step) noexcept nogil
     cdef bint attempt(self, Step* step) noexcept nogil
+    cdef void tune(self, double rate, bint is_gentle, double chance) noexcept nogil
     cdef void find_slopes(self) noexcept nogil
     cdef void find_forces(self) noexcept nogil
     cdef void advance(self, double kick, double drift) noexcept nogil

@@ -16,9 +16,11 @@ cdef enum:
 
 # Each step has three stages, split so as to keep the energy in many dimensions (Blanes, Casas and Sanz-Serna, 2014).
 cdef double KICK = 0.11888, DRIFT = 0.29619
-cdef double SHORTEST = 0.1, LONGEST = 1
-# The stride is tuned on the chance of success with this much energy forgiven, as no stride would help the rounding.
-cdef double FORGIVEN = 1.5, AIM = 0.87
+cdef double SHORTEST = 0.05, LONGEST = 1
+# In burn-in, every third glide has a stride so short that only rounding can spoil it. The budget for rounding is tuned to
+# let GENTLE_AIM of those succeed, and the stride to keep AIM of their chance.
+cdef double GENTLE = 0.13, GENTLE_AIM = 0.55, AIM = 0.8
+cdef double LEAST_BUDGET = 1e-4, MOST_BUDGET = 3
 
 
 cdef class Glide(Part):
@@ -31,7 +33,8 @@ cdef class Glide(Part):
         self.tables, self.n_table = self.hold_objects(tables), len(tables)
         self.coordinates, self.n_part = self.hold_objects([flows, *parameters]), 1 + len(parameters)
         self.parts += [*surfaces, flows, *parameters]
-        self.stride, self.success = self.keep("stride", 2 * SHORTEST), self.keep("success", 1)
+        self.stride, self.success = self.keep("stride", 4 * SHORTEST), self.keep("success", 1)
+        self.budget, self.gentle_success = self.keep("budget", MOST_BUDGET), self.keep("gentle_success", 0.7)
         self.n_learnt = self.keep("n_learnt", 0)
 
     cdef void run(self, Step* step) noexcept nogil:
@@ -45,7 +48,9 @@ cdef class Glide(Part):
             (<Surface> self.surfaces[k]).begin()
         self.flows.gather()
         self.rounding.gather()
-        if self.flows.n and self.attempt(step):
+        if self.flows.n == 0:
+            self.tune(step.rate, True, 1)
+        elif self.attempt(step):
             for k in range(self.n_surface):
                 (<Surface> self.surfaces[k]).commit()
             self.link.close()
@@ -71,12 +76,14 @@ cdef class Glide(Part):
             (<Surface> self.surfaces[k]).learn(rate)
             (<Surface> self.surfaces[k]).begin()
         self.flows.learn_usual(rate)
-        self.rounding.choose()
+        self.rounding.choose(self.budget[0])
 
     cdef bint attempt(self, Step* step) noexcept nogil:
         cdef Py_ssize_t n_step = FEWEST_STEPS + <Py_ssize_t> (2 * FEWEST_STEPS * uniform(step.rng)), k
         # Some states are stable only at a shorter stride than most.
-        cdef double stride = self.stride[0] * (0.7 + 0.4 * uniform(step.rng)), change, chance
+        cdef double stride = self.stride[0] * (0.7 + 0.4 * uniform(step.rng)), change
+        cdef bint is_gentle = step.rate > 0 and <long long> self.n_learnt[0] % 3 == 0
+        stride = fmin(stride, GENTLE) if is_gentle else stride
         self.find_slopes()
         change = -self.rounding.loosen(step)
         self.flows.draw_shifts(step)
@@ -104,10 +111,18 @@ cdef class Glide(Part):
             if step.rate > 0 and change > -1e4:
                 (<Coordinates> self.coordinates[k]).learn(step.rate, 3 * n_step + 1)
         if step.rate > 0:
-            self.success[0] += 0.5 * step.rate * (accepted - self.success[0])
-            chance = exp(fmin(0, change + FORGIVEN)) if change > -100 else 0
-            self.stride[0] = fmax(SHORTEST, fmin(LONGEST, self.stride[0] * exp(2 * step.rate * (chance - AIM))))
+            self.tune(step.rate, is_gentle, exp(fmin(0, change)) if change > -100 else 0)
         return accepted
+
+    cdef void tune(self, double rate, bint is_gentle, double chance) noexcept nogil:
+        if is_gentle:
+            self.gentle_success[0] += fmin(1, 2 * rate) * (chance - self.gentle_success[0])
+            self.budget[0] *= exp(6 * rate * (chance - GENTLE_AIM))
+            self.budget[0] = fmax(LEAST_BUDGET, fmin(MOST_BUDGET, self.budget[0]))
+        else:
+            self.success[0] += 0.5 * rate * (chance - self.success[0])
+            self.stride[0] *= exp(1.5 * rate * (chance - AIM * fmax(GENTLE_AIM, self.gentle_success[0])))
+            self.stride[0] = fmax(SHORTEST, fmin(LONGEST, self.stride[0]))
 
     cdef void find_slopes(self) noexcept nogil:
         cdef Py_ssize_t k

@@ -15,6 +15,7 @@ cdef struct Usual:
     double level        # the size that turns a rate into a value
     double expected     # value
     double noise        # squared coefficient of variation
+    double hazard       # 1 / (2 + the smallest stock that follows it)^2
     double guided       # its guide's rate over its value
 
 

@@ -8,7 +8,7 @@ The stocks follow. A pool's ins are then scaled to match its outs. The log of th
 effect if it has one, and otherwise it is an auxiliary normal variable.
 """
 
-from libc.math cimport exp, fmax, fmin, log, sqrt
+from libc.math cimport INFINITY, exp, fmax, fmin, log, sqrt
 from libc.string cimport memcpy, memset
 
 from demest.sampler.glide_surfaces cimport Surface
@@ -51,7 +51,14 @@ cdef class Flows(Coordinates):
         cdef Usual* usual
         cdef void* surface
         cdef Py_ssize_t i
-        cdef double size, base
+        cdef const int* stock
+        cdef double* least = self.at_node
+        cdef double size, base, fewest
+        for i in range(self.n_node):
+            least[i] = INFINITY
+        for i in range(self.n_stock - 1, -1, -1):
+            stock = self.stocks + 3 * i
+            least[stock[<int> TAIL]] = fmin(self.link.counts[stock[<int> ARC]], least[stock[<int> HEAD]])
         for i in range(self.n_candidate):
             usual, surface = self.usual + i, self.surfaces[self.candidates[i].surface]
             size = (<Surface> surface).size[self.candidates[i].point]
@@ -59,6 +66,8 @@ cdef class Flows(Coordinates):
             usual.expected += rate * (size * base + 0.5 - usual.expected)
             usual.level += rate * (size + 0.5 / base - usual.level)
             usual.noise += rate * (1 / usual.expected + (<Surface> surface).spread ** 2 - usual.noise)
+            fewest = 2 + fmin(least[self.candidates[i].head], least[self.candidates[i].tail])
+            usual.hazard += rate * (1 / (fewest * fewest) - usual.hazard)
             usual.guided += rate * (self.guide_of(i).rate[0] / (size * base + 0.5) - usual.guided)
 
     cdef Guide guide_of(self, Py_ssize_t i) noexcept nogil:

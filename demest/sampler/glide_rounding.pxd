@@ -29,7 +29,7 @@ cdef class Rounding(Part):
     cdef double* noise
     cdef double log_jacobian
 
-    cdef void choose(self) noexcept nogil
+    cdef void choose(self, double budget) noexcept nogil
     cdef double noise_of(self, const Source* source) noexcept nogil
     cdef void gather(self) noexcept nogil
     cdef void set_tilts(self) noexcept nogil

@@ -1,7 +1,7 @@
 """Between whole counts and the values that a glide moves: fractions are drawn at its start, and rounded off at its end.
 
 The fractions lean as the density does, so that what they add to a glide's log ratio is of second order. They belong
-to units: a lone flow, or a region's in and out of one pool. A unit's net flow takes a fraction, less a share of the
+to units: a lone flow, or a pair that enter and leave one node. A unit's net flow takes a fraction, less a share of the
 errors that its pool and its cohort have built up (Babai's rounding), so pools balance and stocks stay close.
 
 A pair has a second fraction, which adds to both its flows. When the net flow then changes, their product is kept.
@@ -16,11 +16,11 @@ from demest.sampler.glide_flows cimport Usual
 from demest.sampler.glide_surfaces cimport Surface
 from demest.sampler.variates cimport uniform
 
-# A fraction in a direction of variance v adds about this over v^2 to the variance of a glide's log ratio. The noisiest
-# units stay behind, so that the sum is within the budget.
-cdef double NOISE = 0.003, BUDGET = 2, NOISIEST = 0.05
-# Data narrow a flow by its stiffness, but taking errors back along cohorts hides some of that.
-cdef double FELT = 0.5
+# A fraction in a direction of variance v adds about NOISE / v^2 to the variance of a glide's log ratio. The noisiest
+# units stay behind, so that the sum is within a budget.
+cdef double NOISE = 0.003
+# A small stock may be known to within a person, or fall below zero.
+cdef double HAZARD = 2
 # A lone flow can take on the errors of others only if it is this large, or it might round to less than zero.
 cdef double SAFE = 25
 # In theory the stretch is a 24th of the curvature. This suits small Poisson counts better, in trials.
@@ -44,16 +44,16 @@ cdef class Rounding(Part):
         self.units = <Unit*> self.scratch(self.n_source * sizeof(Unit) // 8)
         self.owed, self.noise = self.scratch(n_cohort + 1), self.scratch(self.n_source)
 
-    cdef void choose(self) noexcept nogil:
+    cdef void choose(self, double budget) noexcept nogil:
         """Say which flows glide. A pool with no ins to scale stays behind."""
         cdef const Source* source
         cdef double* has_ins = self.flows.shift
-        cdef double most = NOISIEST, total = INFINITY
+        cdef double most = budget, total = INFINITY
         cdef Py_ssize_t j
         for j in range(self.n_source):
             self.noise[j] = self.noise_of(self.sources + j)
-        while total > BUDGET:
-            total, most = 0, most / 1.2
+        while total > budget:
+            total, most = 0, most / 1.3
             for j in range(self.n_source):
                 total += self.noise[j] if self.noise[j] <= most else 0
         memset(has_ins, 0, self.flows.n_pool * sizeof(double))
@@ -69,19 +69,21 @@ cdef class Rounding(Part):
 
     cdef double noise_of(self, const Source* source) noexcept nogil:
         cdef const Usual* usual
-        cdef double net = 0, gross = 0, variance
-        cdef bint is_pair = source.gain >= 0 and source.loss >= 0
+        cdef double net = 0, gross = 0, hazard = 0, variance
+        cdef bint is_pair = source.gain >= 0 and source.loss >= 0, repays
         cdef int flow, side
         for side in range(2):
             flow = source.loss if side else source.gain
             if flow >= 0:
                 usual = self.flows.usual + flow
-                if source.pool >= 0 and not is_pair and usual.expected < SAFE:
+                repays = is_pair or usual.expected >= SAFE
+                if source.pool >= 0 and not repays:
                     return INFINITY
                 variance = usual.noise * usual.expected * usual.expected
-                net += variance / fmax(1, self.flows.stiffness[flow]) ** FELT
-                gross += is_pair / variance
-        return NOISE * (1 / (net * net) + gross * gross)
+                # Data narrow a flow by its stiffness, but taking errors back along cohorts hides some of that.
+                net += variance / fmax(1, self.flows.stiffness[flow]) ** (0.5 if repays else 1.5)
+                gross, hazard = gross + is_pair / variance, usual.hazard
+        return NOISE * (1 / (net * net) + gross * gross) + HAZARD * hazard
 
     cdef void gather(self) noexcept nogil:
         """List the units of the flows that have been gathered."""
@@ -98,7 +100,7 @@ cdef class Rounding(Part):
             unit.gain = listed_at[source.gain] if source.gain >= 0 else -1
             unit.loss = listed_at[source.loss] if source.loss >= 0 else -1
             unit.to, unit.away, unit.left, unit.repaid = source.to, source.away, 0, 0
-            if source.pool >= 0 or self.flows.usual[flow].expected >= SAFE:
+            if min(unit.gain, unit.loss) >= 0 or self.flows.usual[flow].expected >= SAFE:
                 unit.repaid = 1 - KEPT / sqrt(self.flows.mass[listed_at[flow]])
                 unit.repaid *= 0.5 if max(source.to, source.away) < self.n_cohort else 1
             if source.pool != pool:

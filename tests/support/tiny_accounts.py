@@ -306,17 +306,19 @@ def pool_with_one_exact_flow():
     return tiny
 
 
-def unseen_arrivals_and_deaths():
+def unseen_deaths(**entries):
+    """`entries` has the mean of any other flow."""
     flow = counts(0, time=[2001, 2002])
-    account = Movements(counts(3, time=range(2000, 2003)), entries={"arrivals": flow}, exits={"deaths": flow})
-    census = measured("population", counts(2, time=[2002]), lambda x: x[2:], 1.5)
-    rates, unseen = {"population": 2.5, "arrivals": 1.2, "deaths": 0.3}, [range(13)] * 2
-    options = {"options": {"update_initial_popn": False}, "unseen": {"arrivals": unseen, "deaths": unseen}}
-    return Tiny(account, rates, extra=[census], plain=("arrivals",), noise=0.3, **options)
+    account = Movements(counts(6, time=range(2000, 2003)), entries=dict.fromkeys(entries, flow), exits={"deaths": flow})
+    census = measured("population", counts(5, time=[2002]), lambda x: x[2:], 1.5)
+    unseen = {name: [range(13)] * 2 for name in account.components}
+    options = {"plain": tuple(entries), "options": {"update_initial_popn": False}, "unseen": unseen}
+    return Tiny(account, {"population": 5.5, "deaths": 0.15, **entries}, extra=[census], noise=0.3, **options)
 
 
 GLIDING = {
-    "lone flows": unseen_arrivals_and_deaths,
+    "a lone flow": unseen_deaths,
+    "an entry and an exit": lambda: unseen_deaths(arrivals=1.2),
     "pool": lambda: unseen_moves("pool", 3, 1, 0.8, range(8)),
     "pool, two periods": lambda: unseen_moves("pool", 2, 2, 0.35, range(5)),
     "pool with one exact flow": pool_with_one_exact_flow,
