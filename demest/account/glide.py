@@ -7,12 +7,12 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from dembase.accounts.ledger import OUTSIDE, Array, Index, Mask
+from dembase.accounts.ledger import OUTSIDE, Index, Mask
 from demest import spec
 from demest.account.network import Network
+from demest.account.rounding import find_pools, find_units
 from demest.account.sources import Source
 from demest.plan.layout import element_index
 from demest.plan.link import FactorPlan, Linear, LinkPlan
@@ -26,6 +26,7 @@ from demest.spec.terms import Term
 
 # An interaction with this many elements glides with its scale.
 _MANY = 50
+# Terms share a table only while it stays this much smaller than their surface.
 _POINTS_PER_ENTRY = 20
 
 
@@ -59,7 +60,7 @@ class GlidePlan:
     """`flows` and `stocks` have the columns that `demest.sampler.glide_flows` names. The outside is the last node.
 
     `shared` has the dimensions that tell one pool from another, if their ins have a free effect each. `elements` then
-    has the effect of each pool. `units` has the columns of a source in `demest.sampler.glide_rounding`.
+    has the effect of each pool. `units` has the columns of a pairing in `demest.sampler.glide_rounding`.
     """
 
     def __init__(
@@ -82,17 +83,17 @@ class GlidePlan:
         ends[ends == OUTSIDE] = self.n_node - 1
         arcs = np.flatnonzero(loose)
         arcs = arcs[np.lexsort([point[arcs], factor[arcs]])]
-        pool, is_in = _pools(network, arcs)
+        pool, is_in = find_pools(network, arcs)
         self.elements = np.zeros(pool.max(initial=-1) + 1, dtype=np.intp)
         surface = np.searchsorted([surface.factor for surface in self.surfaces], factor[arcs])
         side = 2 * np.where(pool < 0, len(self.elements), pool) + is_in
         self.stocks = ends[_stocks_in_order(network)]
-        self.units, self.n_cohort = _units(network, arcs, pool, is_in, link.start[arcs])
+        self.units, self.n_cohort = find_units(network, arcs, pool, is_in, link.start[arcs])
         # The rate of a shared pool's in means nothing until it has been scaled, so the region's out stands in for it.
         guide, paired = np.arange(len(arcs)), self.units[(self.units[:, 0] >= 0) & (self.units[:, 2] >= 0)]
         if shared is not None:
             guide[paired[:, 0]] = paired[:, 1]
-        self.flows = np.column_stack([ends[arcs], side, surface, point[arcs], guide, 0 * guide])
+        self.flows = np.column_stack([ends[arcs], side, surface, point[arcs], guide])
         self.tables: list[_Table] = []
         self.terms: list[_Term] = []
         self.slack: _Term | None = None
@@ -130,16 +131,15 @@ class GlidePlan:
         moving = [k for k, term in terms.items() if shared is None or not set(term.dims) <= set(shared)]
         slack = [k for k, term in terms.items() if shared is not None and set(term.dims) == set(shared)]
         groups = _in_tables({k: terms[k].dims for k in moving}, lengths, len(plan.cells) / _POINTS_PER_ENTRY)
-        for members in [*groups, *[slack] * len(slack)]:
+        for members in [*groups, slack] if slack else groups:
             dims = tuple(name for name in all_dims if any(name in terms[k].dims for k in members))
             of_point = element_index(lengths, dims, all_dims)[hierarchy.position[plan.cells]]
             for k in members:
                 term = terms[k]
                 of_cell, of_entry = (element_index(lengths, term.stored_dims, over) for over in (all_dims, dims))
                 n_point = np.bincount(of_entry[of_point], minlength=term.size)
-                found = _Term(
-                    len(self.tables), k, of_cell, of_entry, n_point, len(term.dims) > 1 and term.size >= _MANY
-                )
+                is_large = len(term.dims) > 1 and term.size >= _MANY
+                found = _Term(len(self.tables), k, of_cell, of_entry, n_point, is_large)
                 if members is slack:
                     self.slack = found
                 else:
@@ -203,36 +203,6 @@ def _in_tables(terms: Mapping[int, Term], lengths: Mapping[str, int], most: floa
         else:
             tables.append((set(terms[k]), [k]))
     return [members for _, members in tables]
-
-
-def _pools(network: Network, arcs: Index) -> tuple[Index, Mask]:
-    """The pool of each of these arcs or -1, and whether it is an in."""
-    is_pool = np.append(network.places[:, 3] > 0, False)
-    tail, head = network.tail[arcs], network.head[arcs]
-    node = np.where(is_pool[tail], tail, np.where(is_pool[head], head, -1))
-    return np.where(node < 0, -1, np.searchsorted(np.unique(node[node >= 0]), node)), is_pool[tail]
-
-
-def _units(network: Network, arcs: Index, pool: Index, is_in: Mask, sizes: Array) -> tuple[Index, int]:
-    """The units in which these arcs are rounded, and the number of cohorts.
-
-    A node's in and out of a pool make one unit. So do its largest entry and exit, its next largest, and so on.
-    """
-    first = network.behind
-    while (first != (earlier := first[first])).any():
-        first = earlier
-    cohorts, cohort = np.unique(first[:-1], return_inverse=True)
-    cohort_at = np.append(cohort, np.full(len(network.places) + 1 - len(cohort), len(cohorts)))
-    is_out = ((pool >= 0) & ~is_in) | (network.head[arcs] == OUTSIDE)
-    to = np.where(is_out, network.tail[arcs], network.head[arcs])
-    away = np.where((pool >= 0) | is_out, OUTSIDE, network.tail[arcs])
-    ends = pd.DataFrame({"step": to // network.nodes[0, 0].size, "pool": pool, "to": to, "away": away})
-    rank = pd.Series(-sizes).groupby([ends[name] for name in ends] + [is_out]).rank(method="first")
-    keys = np.column_stack([ends, rank])
-    _, leads, unit = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    flows = np.full((len(leads), 2), -1)
-    flows[unit.ravel(), is_out.astype(np.intp)] = np.arange(len(arcs))
-    return np.column_stack([flows, pool[leads], cohort_at[to[leads]], cohort_at[away[leads]]]), len(cohorts)
 
 
 def _stocks_in_order(network: Network) -> Index:

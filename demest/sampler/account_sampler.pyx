@@ -25,6 +25,7 @@ cdef enum:
     N_ROUND = 2  # in an iteration, since a draw takes much more memory than it takes time
     N_THIN_ROUND = 4
 
+# Ridges keep this share of their visits, for the rare states from which glides fail.
 cdef double RIDGES_BESIDE_GLIDES = 0.1
 # A logistic distribution of this scale is close to a standard normal.
 cdef double LOGISTIC = 0.57
@@ -78,16 +79,15 @@ cdef class AccountSampler(Sampler):
             return 0
         self.tally.stage(points, end, 1)
         self.link.measure()
-        cdef Proposal forth = proposal(self.tally, self.link)
+        cdef Proposal forth = proposal(self.tally, self.link), back
         cdef double u = uniform(step.rng), times = floor(forth.centre + forth.scale * log(u / (1 - u)) + 0.5), change
         if times != 0 and self.tally.least <= times <= self.tally.most and fabs(times) < 1e15:
             change = self.link.log_ratio(times)
             if change > -1e300:
                 change += self.tally.apply(arcs, exposures, points, times)
                 self.tally.measure(arcs, exposures, points)
-                if uniform(step.rng) * chance_of(forth, times) < exp(change) * chance_of(
-                    proposal(self.tally, self.link), -times
-                ):
+                back = proposal(self.tally, self.link)
+                if uniform(step.rng) * chance_of(forth, times) < exp(change) * chance_of(back, -times):
                     self.link.commit()
                     return times
                 self.tally.undo(arcs, exposures, points)

@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY, fmax, lgamma, log
 
-from demest.sampler.kernel_types cimport quick_log1p
+from demest.sampler.special cimport quick_log1p
 
 cdef enum:
     N_TABLED = 32

@@ -17,8 +17,8 @@ cdef enum:
 # Each step has three stages, split so as to keep the energy in many dimensions (Blanes, Casas and Sanz-Serna, 2014).
 cdef double KICK = 0.11888, DRIFT = 0.29619
 cdef double SHORTEST = 0.05, LONGEST = 1
-# In burn-in, every third glide has a stride so short that only rounding can spoil it. The budget for rounding is tuned to
-# let GENTLE_AIM of those succeed, and the stride to keep AIM of their chance.
+# In burn-in, every third glide has a stride so short that only rounding can spoil it. The budget for rounding is tuned
+# to let GENTLE_AIM of those succeed, and the stride to keep AIM of their chance.
 cdef double GENTLE = 0.13, GENTLE_AIM = 0.55, AIM = 0.8
 cdef double LEAST_BUDGET = 1e-4, MOST_BUDGET = 3
 

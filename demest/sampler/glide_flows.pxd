@@ -7,7 +7,7 @@ cdef struct Candidate:
     int arc, tail, head
     int side            # twice its pool, plus 1 for an in; or twice the number of pools
     int surface, point
-    int guide, spare    # the candidate whose rate says how large it is, or -1
+    int guide           # the candidate whose rate says how large it is, or -1
 
 
 cdef struct Usual:

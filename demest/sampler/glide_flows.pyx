@@ -37,9 +37,10 @@ cdef class Flows(Coordinates):
         self.usual = <Usual*> self.keep("usual", np.zeros(n * sizeof(Usual) // 8))
         self.is_chosen = self.keep("is_chosen", np.zeros(n))
         self.listed_at, self.first = <int*> self.scratch(n), <int*> self.scratch(self.n_surface + 1)
-        self.flows = <Candidate*> self.scratch(n * sizeof(Candidate) // 8)
-        self.level, self.poisson, self.sd, self.value = self.scratch(n), self.scratch(n), self.scratch(n), self.scratch(n)
-        self.root, self.reach, self.slope = self.scratch(n), self.scratch(n), self.scratch(n)
+        self.flows = <Candidate*> self.scratch((n + 1) * sizeof(Candidate) // 8)
+        self.level, self.poisson, self.sd = self.scratch(n), self.scratch(n), self.scratch(n)
+        self.root, self.reach = self.scratch(n), self.scratch(n)
+        self.value, self.slope = self.scratch(n), self.scratch(n)
         self.softness, self.by_log, self.by_variance = self.scratch(n), self.scratch(n), self.scratch(n)
         self.guides, self.one = <Guide*> self.scratch(n * sizeof(Guide) // 8), 1
         self.pools = <Pool*> self.scratch((self.n_pool + 1) * sizeof(Pool) // 8)

@@ -11,7 +11,9 @@ import numpy as np
 
 # With all else held, an effect would swing at a frequency between these. They are above that of the counts, so that
 # effects travel far along their ridges. The more elements a term has, the more ridges the data can leave.
-cdef double SLOWEST = 1.5, FASTEST = 6
+cdef double SLOWEST = 1.5, FASTEST = 5
+# An intercept's one ridge, the overall level, is often the longest.
+cdef double INTERCEPT = 3.5
 # A scale shares its direction with few others, and so can swing faster.
 cdef double LONE = 4
 cdef double NUDGED = 1.0001
@@ -151,7 +153,7 @@ cdef class TermCoordinates(Coordinates):
 
     def __init__(self, Effects effects, stiffness):
         self.effects, self.term, self.first = effects, effects.term, self.scratch(effects.term.size)
-        self.frequency = np.clip(self.term.size ** 0.4, SLOWEST, FASTEST)
+        self.frequency = INTERCEPT if self.term.size == 1 else np.clip(self.term.size ** 0.4, SLOWEST, FASTEST)
         self.allocate(self.term.n_z, self.term.size, 0)
         self.state["stiffness"][:] = stiffness
 

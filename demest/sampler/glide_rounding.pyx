@@ -30,54 +30,53 @@ cdef double KEPT = 0.7
 cdef double STEEPEST = 6
 
 
-
 cdef struct Stretch:
     double centre, share  # log(product / centre) grows by this share
 
 
 cdef class Rounding(Part):
-    """`sources` come pool by pool, in order of time. Cohort `n_cohort` is the outside."""
+    """`pairings` are the units that could glide, pool by pool in order of time. Cohort `n_cohort` is the outside."""
 
-    def __init__(self, Flows flows, sources, Py_ssize_t n_cohort):
-        self.flows, self.n_source, self.n_cohort = flows, len(sources), n_cohort
-        self.sources = <const Source*> self.hold_index(sources)
-        self.units = <Unit*> self.scratch(self.n_source * sizeof(Unit) // 8)
-        self.owed, self.noise = self.scratch(n_cohort + 1), self.scratch(self.n_source)
+    def __init__(self, Flows flows, pairings, Py_ssize_t n_cohort):
+        self.flows, self.n_pairing, self.n_cohort = flows, len(pairings), n_cohort
+        self.pairings = <const Pairing*> self.hold_index(pairings)
+        self.units = <Unit*> self.scratch(self.n_pairing * sizeof(Unit) // 8)
+        self.owed, self.noise = self.scratch(n_cohort + 1), self.scratch(self.n_pairing)
 
     cdef void choose(self, double budget) noexcept nogil:
         """Say which flows glide. A pool with no ins to scale stays behind."""
-        cdef const Source* source
+        cdef const Pairing* pairing
         cdef double* has_ins = self.flows.shift
         cdef double most = budget, total = INFINITY
         cdef Py_ssize_t j
-        for j in range(self.n_source):
-            self.noise[j] = self.noise_of(self.sources + j)
+        for j in range(self.n_pairing):
+            self.noise[j] = self.noise_of(self.pairings + j)
         while total > budget:
             total, most = 0, most / 1.3
-            for j in range(self.n_source):
+            for j in range(self.n_pairing):
                 total += self.noise[j] if self.noise[j] <= most else 0
         memset(has_ins, 0, self.flows.n_pool * sizeof(double))
-        for j in range(self.n_source):
-            if self.sources[j].pool >= 0 and self.sources[j].gain >= 0 and self.noise[j] <= most:
-                has_ins[self.sources[j].pool] = 1
+        for j in range(self.n_pairing):
+            if self.pairings[j].pool >= 0 and self.pairings[j].gain >= 0 and self.noise[j] <= most:
+                has_ins[self.pairings[j].pool] = 1
         memset(self.flows.is_chosen, 0, self.flows.n_candidate * sizeof(double))
-        for j in range(self.n_source):
-            source = self.sources + j
-            if self.noise[j] <= most and (source.pool < 0 or has_ins[source.pool]):
-                self.flows.is_chosen[source.gain if source.gain >= 0 else source.loss] = 1
-                self.flows.is_chosen[source.loss if source.loss >= 0 else source.gain] = 1
+        for j in range(self.n_pairing):
+            pairing = self.pairings + j
+            if self.noise[j] <= most and (pairing.pool < 0 or has_ins[pairing.pool]):
+                self.flows.is_chosen[pairing.gain if pairing.gain >= 0 else pairing.loss] = 1
+                self.flows.is_chosen[pairing.loss if pairing.loss >= 0 else pairing.gain] = 1
 
-    cdef double noise_of(self, const Source* source) noexcept nogil:
+    cdef double noise_of(self, const Pairing* pairing) noexcept nogil:
         cdef const Usual* usual
         cdef double net = 0, gross = 0, hazard = 0, variance
-        cdef bint is_pair = source.gain >= 0 and source.loss >= 0, repays
+        cdef bint is_pair = pairing.gain >= 0 and pairing.loss >= 0, repays
         cdef int flow, side
         for side in range(2):
-            flow = source.loss if side else source.gain
+            flow = pairing.loss if side else pairing.gain
             if flow >= 0:
                 usual = self.flows.usual + flow
                 repays = is_pair or usual.expected >= SAFE
-                if source.pool >= 0 and not repays:
+                if pairing.pool >= 0 and not repays:
                     return INFINITY
                 variance = usual.noise * usual.expected * usual.expected
                 # Data narrow a flow by its stiffness, but taking errors back along cohorts hides some of that.
@@ -88,23 +87,23 @@ cdef class Rounding(Part):
     cdef void gather(self) noexcept nogil:
         """List the units of the flows that have been gathered."""
         cdef const int* listed_at = self.flows.listed_at
-        cdef const Source* source
+        cdef const Pairing* pairing
         cdef Unit* unit
         cdef Py_ssize_t j, k, flow, first = 0, pool = -1
         self.n = 0
-        for j in range(self.n_source):
-            source, unit = self.sources + j, self.units + self.n
-            flow = source.gain if source.gain >= 0 else source.loss
+        for j in range(self.n_pairing):
+            pairing, unit = self.pairings + j, self.units + self.n
+            flow = pairing.gain if pairing.gain >= 0 else pairing.loss
             if listed_at[flow] < 0:
                 continue
-            unit.gain = listed_at[source.gain] if source.gain >= 0 else -1
-            unit.loss = listed_at[source.loss] if source.loss >= 0 else -1
-            unit.to, unit.away, unit.left, unit.repaid = source.to, source.away, 0, 0
+            unit.gain = listed_at[pairing.gain] if pairing.gain >= 0 else -1
+            unit.loss = listed_at[pairing.loss] if pairing.loss >= 0 else -1
+            unit.to, unit.away, unit.left, unit.repaid = pairing.to, pairing.away, 0, 0
             if min(unit.gain, unit.loss) >= 0 or self.flows.usual[flow].expected >= SAFE:
                 unit.repaid = 1 - KEPT / sqrt(self.flows.mass[listed_at[flow]])
-                unit.repaid *= 0.5 if max(source.to, source.away) < self.n_cohort else 1
-            if source.pool != pool:
-                first, pool = self.n, source.pool
+                unit.repaid *= 0.5 if max(pairing.to, pairing.away) < self.n_cohort else 1
+            if pairing.pool != pool:
+                first, pool = self.n, pairing.pool
             self.n += 1
             for k in range(first, self.n if pool >= 0 else 0):
                 self.units[k].left += 1

@@ -7,8 +7,9 @@ from libc.math cimport NAN, lgamma, log, sqrt
 from libc.string cimport memcpy, memset
 
 from demest.sampler.followers cimport Follower
-from demest.sampler.kernel_types cimport GammaPoints, at_least, factorial_ratio
+from demest.sampler.kernel_types cimport GammaPoints
 from demest.sampler.kernels cimport kernels
+from demest.sampler.special cimport at_least, factorial_ratio
 
 import numpy as np
 
@@ -65,7 +66,8 @@ cdef class Surface(Part):
 
     def __init__(self, Link link, Py_ssize_t k, Sums counts, Sums sizes, bint has_parameters):
         cdef Py_ssize_t n = link.factors[k].n
-        self.factor, self.n, self.has_parameters, self.counts_move = link.factors[k], n, has_parameters, counts is not None
+        self.factor, self.n, self.has_parameters = link.factors[k], n, has_parameters
+        self.counts_move = counts is not None
         self.points, self.trials = link.points + link.first[k], link.trials + link.first[k]
         self.count = self.scratch(n) if counts is None else counts.value
         self.slope_count = self.scratch(n) if counts is None else counts.slope

@@ -1,5 +1,6 @@
 # The loops of a glide that divide or take roots. glide_flows.pyx and glide_surfaces.pyx have their equations.
-from demest.sampler.kernel_types cimport GammaPoints, at_least, exp_digamma, factorial_ratio
+from demest.sampler.kernel_types cimport GammaPoints
+from demest.sampler.special cimport at_least, exp_digamma, factorial_ratio
 
 
 cdef void flow_sizes(Py_ssize_t n, double spread, const double* position, const double* poisson, const double* softness,
@@ -27,11 +28,11 @@ cdef void flow_forces(Py_ssize_t n, const double* position, const double* sd, co
 
 cdef void gamma_by_size(GammaPoints points, unaliased slope_size) noexcept nogil:
     cdef Py_ssize_t i
-    cdef double size, expected
+    cdef double shape = points.shape, size, expected
     for i in range(points.n):
         size = at_least(points.size[i], points.floor)
         expected = size * points.base[i]
-        slope_size[i] += (points.count[i] + points.phantom[i] - expected) * points.shape / ((points.shape + expected) * size)
+        slope_size[i] += (points.count[i] + points.phantom[i] - expected) * shape / ((shape + expected) * size)
 
 
 cdef void gamma_by_all(GammaPoints points, unaliased slope_size, unaliased slope_mean, unaliased by_count,

@@ -1,5 +1,4 @@
 # The loops that take nearly all the time. kernel_loops.pxi has their equations.
-from libc.math cimport log
 from libc.stdint cimport uint64_t
 
 cdef enum:
@@ -52,35 +51,11 @@ cdef struct Kernels:
                         const double* linear, double* noisy_precision, double* noisy_linear) noexcept nogil
     double (*level_step)(Py_ssize_t n, double variance, double damp, const double* precision, const double* linear,
                          double* information, double* pull) noexcept nogil
-    void (*flow_sizes)(Py_ssize_t n, double spread, const double* position, const double* poisson, const double* softness,
-                       const double* level, double* sd, double* root, double* reach, double* size) noexcept nogil
+    void (*flow_sizes)(Py_ssize_t n, double spread, const double* position, const double* poisson,
+                       const double* softness, const double* level, double* sd, double* root, double* reach,
+                       double* size) noexcept nogil
     void (*flow_forces)(Py_ssize_t n, const double* position, const double* sd, const double* root, const double* reach,
                         const double* by_log, double* force, double* squares, double* by_variance) noexcept nogil
     void (*gamma_by_size)(GammaPoints points, double* slope_size) noexcept nogil
     void (*gamma_by_all)(GammaPoints points, double* slope_size, double* slope_mean, double* by_count,
                          double* by_shape) noexcept nogil
-
-
-cdef inline double at_least(double x, double least) noexcept nogil:
-    return x if x > least else least
-
-
-cdef inline double exp_digamma(double x) noexcept nogil:
-    """Roughly, of x + 1/2. The last term is small, but adds up over many flows."""
-    return x + 1 / (24 * x + 7.1)
-
-
-cdef inline double factorial_ratio(double value) noexcept nogil:
-    """The exponential of the slope of log count!, for a count of `value` - 1/2.
-
-    The true slope would leave the smooth Poisson density short of about 7% of the chance of 0, and glides would stick
-    where many rates are low. Below a count of 1 this one is larger, by an amount fitted to make that good.
-    """
-    return value + (value + 0.6) / (value * (24 * value + 8) + 0.03)
-
-
-cdef inline double quick_log1p(double x) noexcept nogil:
-    """For x >= 0. It is several times as fast as libm's, and loses at most two digits."""
-    if x > 0.01:
-        return log(1 + x)
-    return x * (1 - x * (1 / 2. - x * (1 / 3. - x * (1 / 4. - x * (1 / 5. - x * (1 / 6. - x * (1 / 7.)))))))

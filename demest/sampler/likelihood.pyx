@@ -2,8 +2,8 @@
 
 from libc.math cimport M_PI_2, cos, exp, fabs, hypot, lgamma, log, sin, sqrt
 
-from demest.sampler.kernel_types cimport quick_log1p
 from demest.sampler.kernels cimport kernels
+from demest.sampler.special cimport quick_log1p
 from demest.sampler.variates cimport accepts, gamma, normal, uniform
 
 import numpy as np
