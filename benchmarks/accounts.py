@@ -7,7 +7,8 @@ paper    A simulated account shaped like that of Bryant and Graham (2013), with 
 moves    Effective draws for each CPU second on Greenland, beside the sampler restricted to the papers' one move.
 scaling  The cost of an iteration as the simulated account gains regions.
 
-All times are CPU seconds, and include planning and burn-in. The longest case takes over half an hour.
+All times are CPU seconds, and include planning and burn-in. The longest case takes about half an hour. If it has not
+converged by then, it is continued by 200 iterations at a time.
 """
 
 import argparse
@@ -23,17 +24,28 @@ from dembase import Movements
 from demest.account.fit import AccountFit
 from demest.account.plan import AccountPlan, Problem
 from demest.results.convergence import rhat_and_ess
-from demest.run.runner import run_plan
+from demest.run.rounds import Means
+from demest.run.runner import continue_fit, run_plan
 
 CASES = ("greenland", "greenland-regions", "new-zealand", "paper", "moves", "scaling")
 N_CELL = 500
+MORE = 200
 
 
-def estimate(label: str, arguments: dict[str, Any], settings: dict[str, Any]) -> AccountFit:
-    """Fit an account, and print its cost and its diagnostics."""
+def estimate(label: str, arguments: dict[str, Any], settings: dict[str, Any], n_more: int = 0) -> AccountFit:
+    """Fit an account, and print its cost and its diagnostics. Until it converges, go on up to `n_more` times."""
     began = time.process_time()
     fit = run_plan(AccountPlan(Problem(**arguments)), AccountFit, seed=1, quiet=True, **settings)
-    seconds, summary = time.process_time() - began, fit.summary()
+    report_diagnostics(label, fit, time.process_time() - began)
+    for _ in range(n_more):
+        if not fit.summary().converged:
+            fit = continue_fit(fit, MORE, None, Means(settings.get("n_core"), None, None), quiet=True)
+            report_diagnostics(f"{label}, continued", fit, time.process_time() - began)
+    return fit
+
+
+def report_diagnostics(label: str, fit: AccountFit, seconds: float) -> None:
+    summary = fit.summary()
     table = summary.to_frame().sort_values("ess")
     print(f"\n{label}: {seconds:,.0f} CPU seconds, {fit.n_iteration:,} draws, converged: {summary.converged}")
     print(f"  Every draw balances: {fit.account.is_consistent()}")
@@ -48,7 +60,6 @@ def estimate(label: str, arguments: dict[str, Any], settings: dict[str, Any]) ->
         if (ess := cell_ess(fit, name)).size:
             least, low, median = np.quantile(ess, [0, 0.05, 0.5]) / seconds
             print(f"  ESS a second, {name}: median {median:.3g}, 5% {low:.3g}, least {least:.3g} ({ess.size} cells)")
-    return fit
 
 
 def cell_ess(fit: AccountFit, name: str) -> np.ndarray:
@@ -108,7 +119,7 @@ def main() -> None:
             report_totals(estimate(case, new_zealand(options.data), settings), ["arrivals", "departures"])
         elif case == "paper":
             arguments, truth = paper(options.regions, options.oldest)
-            report_intervals(estimate(case, arguments, settings), truth)
+            report_intervals(estimate(case, arguments, settings, n_more=3), truth)
         elif case == "moves":
             estimate("All moves", greenland(options.data), settings)
             estimate("The papers' move alone", greenland(options.data) | {"moves": ["carry"]}, settings)

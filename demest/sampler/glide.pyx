@@ -12,7 +12,7 @@ from demest.sampler.kernels cimport kernels
 from demest.sampler.variates cimport accepts, uniform
 
 cdef enum:
-    FEWEST_STEPS = 15  # and up to three times as many
+    FEWEST_STEPS = 13  # and up to three times as many
 
 # Each step has three stages, split so as to keep the energy in many dimensions (Blanes, Casas and Sanz-Serna, 2014).
 cdef double KICK = 0.11888, DRIFT = 0.29619
