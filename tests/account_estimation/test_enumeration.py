@@ -77,6 +77,24 @@ def test_glides_alone_round_to_the_posterior_of_enumeration(case):
     assert worst_error(draws, states_of(plan, series), chances) < 5
 
 
+@pytest.mark.parametrize("case", GLIDING)
+def test_a_glide_that_goes_nowhere_rounds_back_to_where_it_began(case):
+    """Rounding that is not quite the inverse of drawing fractions would bias the draws too little to be seen."""
+    chain = AccountPlan(GLIDING[case]().problem(moves=["glide"])).chain(np.random.SeedSequence(1))
+    chain.burn(50, 50)
+    counts, stride = chain.sampler.link.state["counts"], chain.sampler.glide.state["stride"]
+    starts, tuned = set(), stride.copy()
+    for _ in range(50):
+        stride[:] = tuned
+        chain.skip(1)
+        stride[:], start = 0, tuple(counts)
+        starts.add(start)
+        for _ in range(10):
+            chain.skip(1)
+            assert tuple(counts) == start
+    assert len(starts) > 3
+
+
 ALONE = {
     "carry": ["without age", "triangles", "births", "origin-destination", "pool", "net internal"],
     "balance": ["without age", "triangles", "births", "origin-destination, three regions", "pool"],
