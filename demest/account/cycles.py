@@ -153,8 +153,10 @@ class _Maker:
         if not reach.size:
             return nodes
         edges = np.cumsum(self.sizes[reach], axis=1)
-        picked = (luck[:, None] >= (edges / edges[:, -1:])[stratum]).sum(axis=1)
-        return nodes - stratum + reach[stratum, picked]
+        # Stratum s has its edges from s to s + 1, so that one search serves them all.
+        edges = edges / edges[:, -1:] + np.arange(n_strata)[:, None]
+        picked = np.searchsorted(edges.ravel(), stratum + luck) - stratum * reach.shape[1]
+        return nodes - stratum + reach[stratum, np.maximum(picked, 0)]
 
     def _route(self, start: Index, end: Index) -> Index:
         """The origin-destination flows between these nodes."""
@@ -234,7 +236,7 @@ class _Maker:
         # Where events are rare, a cohort's few recorded ones can stand in only for each other or for its origin.
         rare = arcs[(self.network.given[arcs] >= 1) & (self.network.given[arcs] <= _RARE)]
         rare = rare[~np.isin(rare, self.origins)]
-        first = self._along(self.node[rare], np.full(len(rare), self.n_steps), self.network.behind)
+        first = self.network.cohort_start[self.node[rare]]
         yield [self._adding(rare), -self._adding(self.origin_at[first])]
         order = np.lexsort([self.node[rare], first])
         rare, first = rare[order], first[order]
@@ -271,8 +273,7 @@ class _Maker:
             return [self._adding(arcs), -self._adding(self.doors[door, self._along(self.node[arcs], lags)])]
 
         def from_origin(arcs: Index) -> list[Leg]:
-            first = self._along(self.node[arcs], never, self.network.behind)
-            return [self._adding(arcs), -self._adding(self.origin_at[first])]
+            return [self._adding(arcs), -self._adding(self.origin_at[self.network.cohort_start[self.node[arcs]]])]
 
         def moved(arcs: Index, lags: Index) -> list[Leg]:
             start, end, ways = self._ends(arcs, luck, way)

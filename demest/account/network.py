@@ -123,6 +123,14 @@ class Network:
         return before
 
     @cached_property
+    def cohort_start(self) -> Index:
+        """Where `behind` leads in the end, from each of `nodes` and from the outside."""
+        first = self.behind
+        while (first != (earlier := first[first])).any():
+            first = earlier
+        return first
+
+    @cached_property
     def carried_on(self) -> sparse.csr_array:
         """For each arc, a row of the changes to all arcs when one more person takes it and the stocks follow."""
         arc = np.arange(self.n_arcs)

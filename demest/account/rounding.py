@@ -22,10 +22,7 @@ def find_units(network: Network, arcs: Index, pool: Index, is_in: Mask, sizes: A
 
     A node's in and out of a pool make one unit. So do its largest entry and exit, its next largest, and so on.
     """
-    first = network.behind
-    while (first != (earlier := first[first])).any():
-        first = earlier
-    cohorts, cohort = np.unique(first[:-1], return_inverse=True)
+    cohorts, cohort = np.unique(network.cohort_start[:-1], return_inverse=True)
     cohort_at = np.append(cohort, np.full(len(network.places) + 1 - len(cohort), len(cohorts)))
     is_out = ((pool >= 0) & ~is_in) | (network.head[arcs] == OUTSIDE)
     to = np.where(is_out, network.tail[arcs], network.head[arcs])

@@ -85,13 +85,16 @@ cdef class Table(Part):
         memset(self.change, 0, self.n * sizeof(double))
 
     cdef void add_to_points(self) noexcept nogil:
-        cdef double* mean = self.surface.mean
-        cdef Py_ssize_t i
-        for i in range(self.surface.n):
-            mean[i] += self.change[self.of_point[i]]
+        add_by(self.surface.n, self.change, self.of_point, self.surface.mean)
 
     cdef void sum_slopes(self) noexcept nogil:
         sum_by(self.surface.n, self.surface.slope_mean, self.of_point, self.n, self.slope)
+
+
+cdef void add_by(Py_ssize_t n, const double* by_group, const int* group, double* total) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        total[i] += by_group[group[i]]
 
 
 cdef void sum_by(Py_ssize_t n, const double* x, const int* group, Py_ssize_t n_group, double* out) noexcept nogil:
@@ -115,22 +118,15 @@ cdef class Effects(Part):
         self.change, self.slope = self.scratch(self.term.size), self.scratch(self.term.size)
 
     cdef void add_to_table(self) noexcept nogil:
-        cdef double* entries = self.table.change
-        cdef Py_ssize_t i
-        for i in range(self.table.n):
-            entries[i] += self.change[self.of_entry[i]]
+        add_by(self.table.n, self.change, self.of_entry, self.table.change)
 
     cdef void sum_slopes(self) noexcept nogil:
         """From those of the table."""
         sum_by(self.table.n, self.table.slope, self.of_entry, self.term.size, self.slope)
 
     cdef void add_to_cells(self) noexcept nogil:
-        cdef double* mean = self.cells.all.mean
-        cdef double* value = self.cells.all.value
-        cdef Py_ssize_t i
-        for i in range(self.cells.n):
-            mean[i] += self.change[self.of_cell[i]]
-            value[i] += self.change[self.of_cell[i]]
+        add_by(self.cells.n, self.change, self.of_cell, self.cells.all.mean)
+        add_by(self.cells.n, self.change, self.of_cell, self.cells.all.value)
 
     cdef void add_to_errors(self) noexcept nogil:
         """And to the cells."""

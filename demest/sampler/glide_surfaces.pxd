@@ -4,7 +4,8 @@ from demest.sampler.part cimport Part
 
 
 cdef class Sums(Part):
-    cdef Py_ssize_t n, width  # the number of entries in every row, or 0 if rows differ
+    cdef Py_ssize_t n
+    cdef bint has_one_each  # whether every row has one entry
     cdef const int* first
     cdef const int* arc
     cdef const double* weight

@@ -22,8 +22,7 @@ cdef class Sums(Part):
     """A sparse matrix times the arcs. Surfaces with the same counts or sizes share one, and add to its slopes."""
 
     def __init__(self, matrix):
-        widths = np.unique(np.diff(matrix.indptr))
-        self.n, self.width = matrix.shape[0], widths[0] if len(widths) == 1 else 0
+        self.n, self.has_one_each = matrix.shape[0], (np.diff(matrix.indptr) == 1).all()
         self.first, self.arc = self.hold_index(matrix.indptr), self.hold_index(matrix.indices)
         self.weight, self.value, self.slope = self.hold(matrix.data), self.scratch(self.n), self.scratch(self.n)
 
@@ -35,7 +34,7 @@ cdef class Sums(Part):
         cdef Py_ssize_t i, k
         cdef double total
         memset(self.slope, 0, self.n * sizeof(double))
-        if self.width == 1:
+        if self.has_one_each:
             for i in range(self.n):
                 value[i] = weight[i] * counts[arc[i]]
             return
@@ -51,7 +50,7 @@ cdef class Sums(Part):
         cdef const double* weight = self.weight
         cdef Py_ssize_t i, k
         cdef double slope
-        if self.width == 1:
+        if self.has_one_each:
             for i in range(self.n):
                 slopes[arc[i]] += weight[i] * self.slope[i]
             return
